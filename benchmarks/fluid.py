@@ -10,9 +10,9 @@ from functools import partial
 from timing import ROOT, announce, interleaved, ratio, timed
 
 import mpflow
-from mpflow.pipeline.grid import cells_of
-from mpflow.sampling.run import Run
-from mpflow.sampling.worker import steppers
+from mpflow.batches.trajectories import Trajectories
+from mpflow.batches.worker import steppers
+from mpflow.planning.grid import Grid
 
 TIMESTEP, SETTLING, STEPS = 0.005, 400, 2000
 LAMMPS = f"""
@@ -42,19 +42,19 @@ def lammps(skin: float) -> float:
     return float(re.findall(r"Loop time of (\S+)", printed)[-1]) / (1000 * STEPS)
 
 
-def settled_run(particles: int, measure: str) -> Run:
+def settled_run(particles: int, measure: str) -> Trajectories:
     study = mpflow.Study.from_file(ROOT / "config/examples/lj_mobility.yaml").to_dict()
     study["system"]["fluid"]["particles"] = particles
     changes = {"measure": measure, "reference": {}, "timesteps": TIMESTEP, "burn_in": SETTLING * TIMESTEP}
-    (cell,) = cells_of(mpflow.Study(**study | changes))
-    run = Run(cell, *steppers(cell), 0, 1)
+    (cell,) = Grid(mpflow.Study(**study | changes)).cells()
+    run = Trajectories(cell, *steppers(cell), 0, 1)
     run.advance(SETTLING)
     return run
 
 
-def ours(run: Run, steps: int) -> float:
+def ours(run: Trajectories, steps: int) -> float:
     """With the weights and sums of mp2-sliding and gk2-sliding, and the monitors."""
-    return timed(lambda: run.advance(steps)) / (run.layout.dynamics.count * steps)
+    return timed(lambda: run.advance(steps)) / (run.wiring.dynamics.count * steps)
 
 
 def bytes_per_particle(particles: int) -> float:

@@ -14,20 +14,16 @@ import numpy as np
 import pandas as pd
 
 import mpflow
-from mpflow.analysis.datasets import build_dataset
-from mpflow.analysis.diagnostics import diagnose
-from mpflow.exact.values import ExactValues
-from mpflow.execution.pool import Pool
-from mpflow.pipeline.reference import exact_table
-from mpflow.pipeline.simulate import simulate
-from mpflow.study.names import ESTIMATOR_ORDER
+from mpflow.api import exact_means as exact_table
+from mpflow.planning.grid import checked
+from mpflow.study.names import estimator_names
 
 ETA = 0.005
 BASE: dict[str, Any] = {
     "system": {"potential": "q1**2/2"},
     "forcing": ["q1"],
     "observables": ["q1**2"],
-    "estimators": list(ESTIMATOR_ORDER),
+    "estimators": estimator_names(),
     "timesteps": [0.4],
     "replicas": 5000,
     "time": 200,
@@ -47,24 +43,23 @@ CASES = {
 
 def exact_means(case: str) -> dict[str, float]:
     if case == "the limit":
-        return dict.fromkeys(ESTIMATOR_ORDER, 1.0)
+        return dict.fromkeys(estimator_names(), 1.0)
     endless = {"window": 100, "time": 1000} if case == "window: auto" else {}
-    table = pd.read_csv(io.StringIO(exact_table(mpflow.Study(**BASE | CASES[case] | endless))))
+    table = pd.read_csv(io.StringIO(exact_table(checked(mpflow.Study(**BASE | CASES[case] | endless)))))
     # BACAB has ⟨q²⟩ = 1/(1 − η) at any timestep.
     return dict(zip(table["estimator"], table["expected"].fillna(1 / (1 - ETA**2)), strict=True))
 
 
 def trial(case: str, exact: dict[str, float], seed: int) -> dict[str, float]:
     with contextlib.redirect_stderr(io.StringIO()):
-        simulation = simulate(mpflow.Study(**BASE | CASES[case], seed=seed), None, Pool())
-    found = build_dataset(simulation, ExactValues())
+        found = mpflow.run(BASE | CASES[case] | {"seed": seed, "exact": "never"}, workers=0)
     value, error = (
         found[name].values.ravel()
         for name in (("limit", "limit_stderr") if case == "the limit" else ("estimate", "stderr"))
     )
     names = found["estimator"].values
     held = abs(value - [exact[name] for name in names]) <= 1.96 * error
-    return dict(zip(names, held, strict=True)) | {"any warning": bool(diagnose(simulation, found))}
+    return dict(zip(names, held, strict=True)) | {"any warning": bool(found.attrs["warnings"])}
 
 
 def main() -> None:

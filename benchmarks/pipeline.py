@@ -18,24 +18,25 @@ from unittest import mock
 from timing import ROOT, WORK, added_cost, announce, command_line, interleaved, ratio, timed
 
 import mpflow
-from mpflow.execution.collect import Collector, Job
-from mpflow.execution.pool import choose_pool
-from mpflow.execution.store import ZarrStore
+from mpflow.batches.trajectories import Trajectories
+from mpflow.batches.worker import compute, steppers
+from mpflow.cluster.collect import Collector
+from mpflow.cluster.pool import choose_pool
 from mpflow.kernels.paths import Paths
-from mpflow.pipeline.grid import cells_of
-from mpflow.sampling.cell import Cell
-from mpflow.sampling.run import Run
-from mpflow.sampling.worker import compute, steppers
+from mpflow.planning.grid import Grid
+from mpflow.records.cell import Cell
+from mpflow.records.plan import PlannedCell, Target
+from mpflow.workflow.study_run import StudyRun
 
 
 def cell_of(study: dict[str, Any]) -> Cell:
-    return cells_of(mpflow.Study(**study))[0]
+    return Grid(mpflow.Study(**study)).cells()[0]
 
 
 def bare_kernel(replicas: int, study: dict[str, Any] = WORK) -> float:
     """Seconds for each replica in the compiled step alone: no start, no moments, no cluster and no store."""
     cell = cell_of(study)
-    paths, schedule = Run(cell, *steppers(cell), 0, 1024).paths, cell.schedule
+    paths, schedule = Trajectories(cell, *steppers(cell), 0, 1024).paths, cell.schedule
     start = time.perf_counter()
     for _ in range(replicas // 1024):
         paths.advance(0, schedule.burn_in, None)
@@ -46,8 +47,8 @@ def bare_kernel(replicas: int, study: dict[str, Any] = WORK) -> float:
 def through_the_pipeline(pool: Any, study: dict[str, Any]) -> float:
     """Seconds through Dask, the moments and Zarr, on a cluster that is already up."""
     with tempfile.TemporaryDirectory() as folder:
-        collector = Collector(pool, ZarrStore(Path(folder)))
-        return timed(lambda: collector.collect([Job(cell_of(study), study["replicas"])], "benchmark"))
+        steps, planned = StudyRun(Collector(pool), Path(folder)), PlannedCell(cell_of(study), Target(study["replicas"]))
+        return timed(lambda: steps.simulate([planned], "benchmark"))
 
 
 def with_kernel_share(run: Callable[[dict[str, Any]], float], replicas: int) -> tuple[float, float]:
@@ -102,7 +103,7 @@ def scaling() -> None:
 
 def sliding() -> None:
     def cost(study: dict[str, Any], estimator: str) -> float:
-        description = cell_of(study | {"estimators": estimator}).describe()
+        description = cell_of(study | {"estimators": estimator}).to_plain()
         return timed(lambda: compute(description, 0, 1024))
 
     mobility = mpflow.Study.from_file(ROOT / "config/examples/mobility_tensor.yaml").to_dict()
@@ -144,12 +145,8 @@ def start_up() -> None:
 
 def tasks() -> None:
     """With tasks that do next to nothing, and the workers in a process of their own."""
-
-    class Tiny(Cell):
-        _sizes = (32, 32, 32, 32)
-
     full = cell_of(mpflow.Study.from_file(ROOT / "config/example3.yaml").to_dict() | {"schemes": "BACAB"})
-    cell = Tiny(full.physics, full.scheme, full.estimators, replace(full.schedule, burn_in=0, steps=1000), full.seed)
+    cell = replace(full, schedule=replace(full.schedule, burn_in=0, steps=1000), sizes=(32,))
     from distributed import Client, LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
@@ -157,7 +154,7 @@ def tasks() -> None:
         for count in (10, 2000):
             with tempfile.TemporaryDirectory() as folder, choose_pool(client=client) as pool:
                 start = time.process_time()
-                Collector(pool, ZarrStore(Path(folder))).collect([Job(cell, 32 * count)], "benchmark")
+                StudyRun(Collector(pool), Path(folder)).simulate([PlannedCell(cell, Target(32 * count))], "benchmark")
                 each, files = (
                     (time.process_time() - start) / count,
                     sum(path.is_file() for path in Path(folder).rglob("*")),

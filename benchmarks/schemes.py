@@ -7,8 +7,9 @@ import pandas as pd
 from timing import ROOT
 
 import mpflow
-from mpflow.pipeline.reference import exact_table
-from mpflow.study.names import SPLITTINGS
+from mpflow.api import exact_means
+from mpflow.dynamics.schemes.splitting import SPLITTINGS
+from mpflow.planning.grid import checked
 
 TIMESTEPS = np.array([0.2, 0.1, 0.05, 0.025])
 
@@ -16,9 +17,9 @@ TIMESTEPS = np.array([0.2, 0.1, 0.05, 0.025])
 def main() -> None:
     study = mpflow.Study.from_file(ROOT / "config/example3.yaml").replace(timesteps=TIMESTEPS, time=1e7, window=40)
     print("| scheme | order | MP: constant | GK: constant | MP: bias at h = 0.2 |\n|---|---|---|---|---|")
-    for scheme, order in SPLITTINGS.items():
+    for scheme, order in ((one.name, one.order) for one in SPLITTINGS):
         table = pd.read_csv(
-            io.StringIO(exact_table(study.replace(schemes=scheme, estimators=[f"mp{order}", f"gk{order}"])))
+            io.StringIO(exact_means(checked(study.replace(schemes=scheme, estimators=[f"mp{order}", f"gk{order}"]))))
         )
         biases = [(rows["expected"] - rows["reference"]).to_numpy() for _, rows in table.groupby("estimator")]
         gk, mp = (np.linalg.lstsq(TIMESTEPS[:, None] ** (order + np.arange(3)), bias)[0][0] for bias in biases)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from peers import c_loop, numpy_arrays, scalar_numba
+from pipeline import bare_kernel
 from timing import STEPS, WORK, added_cost, announce, command_line, interleaved, ratio, timed
 
 import mpflow
@@ -54,12 +55,14 @@ def compare(study: dict[str, Any], more: int, peers: dict[str, tuple[Peer, int]]
     measures: dict[str, Callable[[], float]] = {name: partial(time_peer, name) for name in peers}
     interleaved(measures, 1)  # compiles
     ours = {"mpflow run": lambda: added_cost(lambda sized: command_line(sized)[0], study, 20_000, more)}
+    ours["mpflow's kernel alone"] = partial(bare_kernel, more // 4, study)
     times = interleaved(ours | measures, ROUNDS)
     found = quietly(study | {"replicas": 100_000, "exact": "always"}).squeeze()
     means = {"mpflow run": (float(found["estimate"]), float(found["stderr"]))}
     for name, parts in values.items():
         samples = np.concatenate(parts)
         means[name] = samples.mean(), samples.std() / len(samples) ** 0.5
+    means["mpflow's kernel alone"] = means["mpflow run"]
     target = (float(found["expected"]), 0.0) if exact else means["mpflow run"]
     print(
         f"| | ns | time over mpflow's | mean ({'exact' if exact else 'mpflow'}: {target[0]:.4f}) |\n|---|---|---|---|"

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 from mpflow.errors import DivergenceError, MpflowError, StudyError
 
 if TYPE_CHECKING:
-    from mpflow.api import run
-    from mpflow.execution.slurm import slurm_client
+    from mpflow.api import open_sums, run
+    from mpflow.cluster.slurm import slurm_client
     from mpflow.plots import plot_convergence, plot_variance, plot_window
     from mpflow.study import Study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DivergenceError",
@@ -19,6 +19,7 @@ __all__ = [
     "Study",
     "StudyError",
     "__version__",
+    "open_sums",
     "plot_convergence",
     "plot_variance",
     "plot_window",
@@ -29,8 +30,9 @@ __all__ = [
 # Loaded on first use, so that `mpflow --version` and each workflow job pay only for what they need.
 _HOMES = {
     "run": "mpflow.api",
+    "open_sums": "mpflow.api",
     "Study": "mpflow.study",
-    "slurm_client": "mpflow.execution.slurm",
+    "slurm_client": "mpflow.cluster.slurm",
     "plot_convergence": "mpflow.plots",
     "plot_variance": "mpflow.plots",
     "plot_window": "mpflow.plots",

@@ -1,4 +1,4 @@
-"""One study, from its definition to its dataset."""
+"""The Python interface: one study, from its definition to its dataset."""
 
 import os
 from contextlib import nullcontext
@@ -7,22 +7,25 @@ from typing import Any
 
 import xarray as xr
 
+from mpflow.analysis.sums import labelled
 from mpflow.analysis.tables import answers
-from mpflow.execution.folder import locked, write_text
-from mpflow.execution.pool import Pool, choose_pool
-from mpflow.messages import note
-from mpflow.painter import Painter
-from mpflow.pipeline.grid import check
-from mpflow.pipeline.outputs import refuse_divergence, summarise, write_results
-from mpflow.pipeline.reference import exact_for_run
-from mpflow.pipeline.simulate import simulate
-from mpflow.study import Study, StudyLike, load
+from mpflow.cluster.collect import Collector
+from mpflow.cluster.pool import Pool, choose_pool
+from mpflow.errors import MpflowError
+from mpflow.messages import log
+from mpflow.planning.grid import Grid, checked
+from mpflow.storage.batches import ZarrStore
+from mpflow.storage.folder import locked
+from mpflow.study import StudyLike, load
+from mpflow.study.names import scheme_name
+from mpflow.workflow.references import exact_table
+from mpflow.workflow.study_run import StudyRun, plans_in, refuse_divergence
 
 
 def run(
     study: StudyLike, out: str | os.PathLike[str] | None = None, client: Any = None, *, workers: int | None = None
 ) -> xr.Dataset:
-    """Estimate a study's linear responses.
+    """Estimate a study's linear responses, Lin(f) = d⟨f⟩/dη at η = 0, under the forcing ηF.
 
     Args:
         study: A study file's path, a mapping with its keys, or a `Study`.
@@ -33,29 +36,66 @@ def run(
 
     Returns:
         `estimate` and `stderr` over (scheme, estimator, forcing, observable, timestep), `limit` and
-        `limit_stderr` for h → 0, and the evidence behind them.
+            `limit_stderr` over the first four for h → 0, and the evidence behind them.
 
     Raises:
         StudyError: Before any work, if the study is unsound.
         DivergenceError: At the end, if a cell diverged. Its `dataset` holds the other cells.
     """
-    dataset = run_on(choose_pool(workers, client=client), load(study), None if out is None else Path(out), Painter())
+    dataset = run_on(choose_pool(workers, client=client), checked(load(study)), None if out is None else Path(out))
     for line in answers(dataset):
-        note(line)
+        log.info(line)
     refuse_divergence(dataset)
     return dataset
 
 
-def run_on(pool: Pool, study: Study, folder: Path | None, painter: Painter) -> xr.Dataset:
-    check(study)
+def run_on(pool: Pool, grid: Grid, folder: Path | None) -> xr.Dataset:
+    """The workflow's steps, one after another."""
     with locked(folder) if folder else nullcontext():
         with pool:
-            simulation = simulate(study, folder, pool)
-        exact = exact_for_run(simulation)
-        dataset = summarise(simulation, exact)
+            steps = StudyRun(Collector(pool), folder)
+            plan = steps.review(steps.plan(grid))  # the review first simulates every cell
+            estimates = {name: steps.aggregate(plan, name) for name in plan.estimators}
+        dataset = steps.combine(plan, estimates, steps.solve(plan))
         if folder:
-            with painter.drawing(dataset, folder):
-                write_text(folder / "manifest.json", simulation.to_json())
-                write_text(folder / "exact.json", exact.to_json())
-                write_results(dataset, folder)
+            from mpflow.plots.files import save_study_plots
+
+            save_study_plots(dataset, folder)
     return dataset
+
+
+def exact_means(grid: Grid) -> str:
+    """The table of `mpflow exact`."""
+    return exact_table(grid, StudyRun(Collector(Pool())).simulate)
+
+
+def open_sums(folder: str | os.PathLike[str], scheme: str, timestep: float) -> xr.Dataset:
+    """Read the partial sums of one cell of a finished run, batch by batch.
+
+    Each sample of an estimator is x − c·y, where c is the mean of the samples' own time averages a of f.
+    So the estimate is x̄ − ā·ȳ, up to a term of order 1/n.
+
+    Args:
+        folder: The results folder.
+        scheme: The cell's scheme.
+        timestep: The cell's timestep.
+
+    Returns:
+        A variable for each series, such as `mean` and `mp2/value`, over (batch, forcing, observable, moment).
+            A series with several points has their dimension before `moment`. The moments are the count `n`,
+            the means `x`, `y` and `a`, and the sums of products `xx` to `aa` about those means.
+
+    Raises:
+        MpflowError: If the folder has no such finished cell, or one of its batches is damaged.
+    """
+    plan = next(iter(plans_in(Path(folder))), None)
+    if not plan or not plan.settled:
+        raise MpflowError(f"{folder} holds no finished run; run its study there first")
+    cells = {(one.cell.scheme, one.cell.schedule.timestep): one for one in plan.cells if one.target.replicas}
+    try:
+        planned = cells[scheme_name(scheme), timestep]
+    except (KeyError, ValueError):
+        known = ", ".join(one.cell.label for one in cells.values()) or "none"
+        raise MpflowError(f"{folder} has no sums for {scheme} at timestep {timestep}; it has {known}") from None
+    store = ZarrStore(Path(folder, "batches"), writable=False)
+    return labelled(planned.cell, list(store.read(planned.cell, planned.target.replicas)))

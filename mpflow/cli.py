@@ -6,15 +6,25 @@ import json
 import sys
 from importlib.resources import files
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 import mpflow
 from mpflow.errors import MpflowError
-from mpflow.messages import note
-from mpflow.painter import painter_process
+from mpflow.failures import exit_status
+from mpflow.messages import log
+
+if TYPE_CHECKING:
+    from mpflow.planning.grid import Grid
 
 _STUDY = click.argument("study", type=click.Path(path_type=Path))
+
+
+def _checked(path: Path) -> "Grid":
+    from mpflow.planning.grid import checked
+
+    return checked(mpflow.Study.from_file(path))
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -56,21 +66,19 @@ def run(
     if scheduler and slurm:
         raise click.UsageError("give --scheduler or --slurm, not both")
     folder = out or Path("results", study.stem)
+    grid = _checked(study)  # before the other imports, so that a refusal is quick
     if dry_run:
-        from mpflow.pipeline.forecast import forecast
+        from mpflow.workflow.forecast import forecast
 
-        click.echo("\n".join(forecast(mpflow.Study.from_file(study), folder, workers)))
+        click.echo("\n".join(forecast(grid, folder, workers)))
         return
-    with painter_process() as painter:
-        loaded = mpflow.Study.from_file(study)  # before the other imports, so that a refusal is quick
+    from mpflow.analysis.tables import answers
+    from mpflow.api import run_on
+    from mpflow.cluster.pool import choose_pool
+    from mpflow.workflow.study_run import refuse_divergence
 
-        from mpflow.analysis.tables import answers
-        from mpflow.api import run_on
-        from mpflow.execution.pool import choose_pool
-        from mpflow.pipeline.outputs import refuse_divergence
-
-        dataset = run_on(choose_pool(workers, scheduler, slurm), loaded, folder, painter)
-    note(f"{loaded.name}: tables and plots are in {folder}")
+    dataset = run_on(choose_pool(workers, scheduler, slurm), grid, folder)
+    log.info(f"{grid.study.name}: tables and plots are in {folder}")
     for line in answers(dataset):
         click.echo(line)
     refuse_divergence(dataset)
@@ -83,18 +91,18 @@ def exact(study: Path) -> None:
 
     For Langevin systems that are harmonic, have one coordinate, or separate into such.
     """
-    from mpflow.pipeline.reference import exact_table
+    from mpflow.api import exact_means
 
-    click.echo(exact_table(mpflow.Study.from_file(study)), nl=False)
+    click.echo(exact_means(_checked(study)), nl=False)
 
 
 @commands.command()
 @_STUDY
 def check(study: Path) -> None:
     """Check a study, and print it with its defaults."""
-    from mpflow.pipeline.choices import with_defaults
+    from mpflow.planning.choices import with_defaults
 
-    click.echo(with_defaults(mpflow.Study.from_file(study)), nl=False)
+    click.echo(with_defaults(_checked(study)), nl=False)
 
 
 @commands.command()
@@ -117,25 +125,28 @@ def schema() -> None:
     click.echo(json.dumps(mpflow.Study.model_json_schema(), indent=2))
 
 
-def invoke(group: click.Group, name: str) -> None:
-    """What a user can put right ends in one line, and not in a traceback."""
+@commands.command()
+def workflow() -> None:
+    """Print the path of the Snakefile, for `snakemake --snakefile` or a `module` of your own."""
+    click.echo(Path(mpflow.__file__).with_name("workflow") / "Snakefile")
+
+
+def main() -> None:
     gc.set_threshold(100_000)  # at the default, collections take a fifth of the time that imports do
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not cost the answer
     try:
-        sys.exit(group.main(prog_name=name, standalone_mode=False))
-    except click.ClickException as error:
-        error.show()
-        sys.exit(error.exit_code)
-    except click.Abort:
-        note("interrupted; the same command goes on from the batches that are stored")
-        sys.exit(130)
-    except MpflowError as error:
-        note(f"error: {error}")
-        sys.exit(1)
+        sys.exit(exit_status(_invoke))
     finally:
         gc.freeze()  # nor is there any need to collect on the way out
 
 
-def main() -> None:
-    invoke(commands, "mpflow")
+def _invoke() -> int:
+    try:
+        return int(commands.main(prog_name="mpflow", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except click.Abort:
+        log.info("interrupted; the same command goes on from the batches that are stored")
+        return 130

@@ -1,29 +1,59 @@
-"""One-line notes and warnings on standard error."""
+"""The logger `mpflow`, which prints one-line notes and warnings on standard error."""
 
+import logging
 import sys
-from contextlib import suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_logs: list[Path] = []
+_CLEAR_LINE = "\r\033[K"  # a progress bar may stand there
 
 
-def log_to(path: Path) -> None:
-    """Notes also go to this file. A pipe to `tee` would take the terminal, and so the progress bar, away."""
-    _logs.append(path)
+class _Lines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        text = record.getMessage()
+        return text if record.levelno < logging.WARNING else f"{record.levelname.lower()}: {text}"
 
 
-def note(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
-    for path in _logs:
-        with suppress(OSError), path.open("a", encoding="utf-8") as log:  # a full disk must not hide the message
-            print(text, file=log)
+class _StandardError(logging.Handler):
+    """Looks the stream up for each line, since notebooks and tests replace it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError, ValueError):
+            sys.stderr.write(_CLEAR_LINE * sys.stderr.isatty() + self.format(record) + "\n")
+            sys.stderr.flush()
 
 
-def warn(text: str) -> None:
-    note("warning: " + " ".join(text.split()))
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk must not hide the message behind a traceback."""
+
+
+log = logging.getLogger("mpflow")
+log.setLevel(logging.INFO)
+log.propagate = False
+log.addHandler(_handler := _StandardError())
+_handler.setFormatter(_Lines())
+
+
+@contextmanager
+def logging_to(path: Path) -> Iterator[None]:
+    """This thread's lines also go to a file."""
+    handler, thread = _LogFile(path, encoding="utf-8"), threading.get_ident()
+    handler.setFormatter(_Lines())
+    handler.addFilter(lambda record: record.thread == thread)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        with suppress(OSError):
+            handler.close()
 
 
 def duration(seconds: float) -> str:
+    """In the largest unit of which there are at least two."""
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:.3g} {unit}"

@@ -1,7 +1,15 @@
 """The versions that stored results depend on."""
 
-# Raise it with any change that alters a batch's digits: it is part of every batch's key.
+import mpflow
+
+# Raise it with any change that alters a batch's digits. It is part of the address of every new cell, and workers must
+# share it. A folder's plan keeps the addresses of its cells, so older batches stay in use.
 NUMERICS_VERSION = 2
 
-# Raise it with any change to the layout of the store or the datasets, and keep reading the old one.
-FORMAT_VERSION = 1
+# Raise it with any change to the layout of a folder or the datasets, and keep reading the old one.
+FORMAT_VERSION = 2
+
+
+def identity() -> str:
+    """What a worker must share with the run that it serves."""
+    return f"{mpflow.__version__} (numerics {NUMERICS_VERSION})"

@@ -1,6 +1,8 @@
 """What the tests share."""
 
 import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +12,8 @@ import pandas as pd
 import yaml
 
 import mpflow
+from mpflow.dynamics.schemes import splitting
+from mpflow.planning.grid import Grid
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
@@ -17,6 +21,7 @@ DATA = Path(__file__).parent / "data"
 STANDARD_ERRORS = 4.5
 # Programs of this environment come first, whether or not it is activated.
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+SPLITTINGS = {scheme.name: scheme.order for scheme in splitting.SPLITTINGS}
 
 PENDULUM = {
     "system": {"potential": "-cos(q1)", "period": "2*pi"},
@@ -38,6 +43,10 @@ def run(study, out=None, **changes):
     """In this process, without a cluster."""
     base = mpflow.Study.from_file(study).to_dict() if isinstance(study, Path) else study
     return mpflow.run(base | changes, out, workers=0)
+
+
+def cells_of(study):
+    return Grid(study).cells()
 
 
 def write_study(path, study):
@@ -79,3 +88,17 @@ def digits(dataset):
 
 def warnings_naming(dataset, key):
     return [text for text in dataset.attrs["warnings"] if f"`{key}`" in text]
+
+
+def blocks(page, language):
+    """The code blocks of a page of the manual."""
+    return re.findall(rf"(?ms)^```{language}(?: [^\n]*)?\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"))
+
+
+def copy_of_the_clone(folder):
+    """What the workflow and the scripts need of it."""
+    for part in ("workflow", "config", "profiles", "scripts", "mpflow"):
+        shutil.copytree(ROOT / part, folder / part, ignore=shutil.ignore_patterns("__pycache__"))
+    for part in ("Snakefile", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / part, folder)
+    return folder

@@ -10,7 +10,7 @@ from support import ROOT, STANDARD_ERRORS, assert_agrees, assert_limit, run
 
 from mpflow import Study, StudyError
 from mpflow.dynamics import dynamics_of
-from mpflow.dynamics.base import H
+from mpflow.dynamics.step import H
 from mpflow.symbolic import evaluate
 
 # Drift and diffusion are linear, and the forcing is σu with a linear u, so that moments obey closed recursions.
@@ -113,7 +113,7 @@ def test_overdamped_dynamics_in_a_cosine(beta, gamma):
 def test_the_overdamped_example():
     found = run(ROOT / "config/examples/overdamped_mobility.yaml", tolerance=2e-3)
     assert_limit(found, 1 / i0(1) ** 2, 0.004)
-    assert found["reference"].item() == pytest.approx(1 / i0(1) ** 2, abs=1e-7)
+    assert not found.attrs["warnings"]  # which it would have, if its own `reference` were wrong
 
 
 def test_multiplicative_noise_and_a_parameter_of_the_drift():

@@ -9,7 +9,7 @@ from support import PENDULUM, assert_limit, digits, run, warnings_naming
 from mpflow import StudyError
 from mpflow.analysis.limit import extrapolate
 from mpflow.analysis.tables import with_error
-from mpflow.pipeline import pilot
+from mpflow.dynamics.ensembles import ManyReplicas
 
 MOBILITY = {"forcing": 1, "observables": "p1", "exact": "never"}
 HARMONIC = PENDULUM | {"system": {"potential": "q1**2/2"}, "observables": "q1", "estimators": "mp2-sliding"}
@@ -43,7 +43,7 @@ def test_the_stored_choices_give_the_same_digits():
 
 
 def test_correlations_that_never_end_are_refused(monkeypatch):
-    monkeypatch.setattr(pilot, "_LONGEST_STAGE_SECONDS", 0.2)
+    monkeypatch.setattr(ManyReplicas, "pilot_patience", 0.2)
     with pytest.raises(StudyError, match=r"window: correlations have not decayed.*`burn_in`"):
         run(MOBILITY, system={"potential": "30*(q1**2 - 1)**2"}, observables="q1")
 

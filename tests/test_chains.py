@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
-from support import ROOT, STANDARD_ERRORS, assert_agrees, run
-
-from mpflow.study.names import SPLITTINGS
+from support import ROOT, SPLITTINGS, STANDARD_ERRORS, assert_agrees, run
 
 EXAMPLES = ROOT / "config/examples"
 CHAIN = {

@@ -11,16 +11,15 @@ from contextlib import ExitStack
 
 import psutil
 import pytest
-from support import LONG, PENDULUM, command, digits, run, start, write_study
+from support import LONG, PENDULUM, cells_of, command, digits, run, start, write_study
 
 import mpflow
 from mpflow.analysis.tables import estimates_csv
-from mpflow.execution.cluster import local_client, remote_client
-from mpflow.execution.collect import Collector, Job
-from mpflow.execution.pool import Pool
-from mpflow.execution.slurm import read_options
-from mpflow.execution.store import Store
-from mpflow.pipeline.grid import cells_of
+from mpflow.cluster.clients import local_client, remote_client
+from mpflow.cluster.collect import Collector, Job
+from mpflow.cluster.pool import Pool
+from mpflow.cluster.slurm import read_options
+from mpflow.storage.batches import Store
 
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
 
@@ -110,12 +109,16 @@ def test_a_scheduler_whose_worker_is_killed_mid_batch_and_replaced(fresh, study,
         assert digits(mpflow.run(PENDULUM, client=own)) == digits(run(PENDULUM))
 
 
-def test_a_worker_of_another_version_is_refused_by_name(scheduler, tmp_path):
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [("mpflow.__version__ = '0.0.1'", r"0\.0\.1"), ("mpflow.versions.NUMERICS_VERSION = 1", r".*numerics 1\)")],
+)
+def test_a_worker_of_another_version_is_refused_by_name(scheduler, tmp_path, change, named):
     address, add_worker, _ = scheduler
-    (preload := tmp_path / "older.py").write_text("import mpflow\nmpflow.__version__ = '0.0.1'\n")
+    (preload := tmp_path / "older.py").write_text(f"import mpflow.versions\n{change}\n")
     add_worker("veteran", "--preload", preload)
     for _ in ("it may join during the run", "it is there before"):
-        with pytest.raises(mpflow.MpflowError, match=r"worker veteran .* has mpflow 0\.0\.1"):
+        with pytest.raises(mpflow.MpflowError, match=rf"worker veteran .* has mpflow {named}"):
             mpflow.run(PENDULUM, client=address)
 
 
@@ -192,12 +195,15 @@ def test_tasks_in_flight_are_bounded():
 
         def threads(self):
             self.waits = getattr(self, "waits", 0) + 1
-            if self.waits > 20:
+            if self.waits > 22:
                 raise TimeoutError
             return 2
 
+    collector = Collector(pool := Stalled())
+    job = Job(cells_of(mpflow.Study(**LONG))[0], Store(), 10**9, lambda *_: 10**9, print)
+    collector.enlist(job, job.goal)
     with pytest.raises(TimeoutError):
-        Collector(pool := Stalled(), Store()).collect([Job(cells_of(mpflow.Study(**LONG))[0], 10**9)], "bounded")
+        collector.wait([job])
     assert pool.submitted == 20
 
 
@@ -211,7 +217,7 @@ def test_what_dask_logs_as_a_cluster_closes_is_not_shown():
     script = """
 import logging
 from distributed.deploy.cluster import Cluster
-from mpflow.execution.cluster import local_client
+from mpflow.cluster.clients import local_client
 
 log, close = logging.getLogger("distributed.batched"), Cluster._close
 

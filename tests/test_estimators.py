@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-from support import PENDULUM, ROOT, STANDARD_ERRORS, assert_agrees, digits, reference_table, run
+from support import PENDULUM, ROOT, SPLITTINGS, STANDARD_ERRORS, assert_agrees, digits, reference_table, run
 
 from mpflow import StudyError
-from mpflow.dynamics.splitting import Splitting
+from mpflow.batches import wiring, worker
+from mpflow.dynamics.equations import Mechanics
 from mpflow.estimators import green_kubo
-from mpflow.estimators.moments import merge, moments, summarise
-from mpflow.sampling import layout, worker
-from mpflow.study.names import SPLITTINGS
+from mpflow.records.moments import estimate_from, merge, moments
 
 GENERAL = reference_table("general")
 IN_Q, IN_Q_AND_P = GENERAL["forcing"].unique()
@@ -45,7 +44,7 @@ def test_every_scheme_and_estimator_has_its_exact_means(scheme):
 
 @pytest.fixture
 def fresh_kernels():
-    caches = (layout.layout, worker._steppers)
+    caches = (wiring.wire, worker._steppers)
     for cache in caches:
         cache.cache_clear()
     yield
@@ -56,9 +55,9 @@ def fresh_kernels():
 @pytest.mark.parametrize(
     ("owner", "name", "stand_in", "victim"),
     [
-        (Splitting, "_generator", lambda self, function: 0, ("mp2", IN_Q_AND_P)),
-        (Splitting, "_divergence", lambda self, forcing: forcing[0] * 0, ("mp2", IN_Q_AND_P)),
-        (Splitting, "_divergence", lambda self, forcing: forcing[0] * 0, ("gk2", IN_Q_AND_P)),
+        (Mechanics, "generator", lambda self, function: 0, ("mp2", IN_Q_AND_P)),
+        (Mechanics, "divergence", lambda self, forcing: forcing[0] * 0, ("mp2", IN_Q_AND_P)),
+        (Mechanics, "divergence", lambda self, forcing: forcing[0] * 0, ("gk2", IN_Q_AND_P)),
         (green_kubo, "origin_share", lambda order: 1.0, ("gk2", IN_Q)),
     ],
     ids=["generator term", "divergence in the weight", "divergence in Green-Kubo", "half weight"],
@@ -79,13 +78,14 @@ def test_an_observable_with_a_large_mean():
 
 @pytest.mark.parametrize("name", ["example1", "example2", "example3"])
 def test_the_papers_examples_at_a_large_timestep(name):
-    found = run(ROOT / f"config/{name}.yaml", timesteps=0.4, replicas=20_000, exact="never")
+    replicas = 400_000 if name == "example3" else 20_000  # Green-Kubo from one origin is that noisy
+    found = run(ROOT / f"config/{name}.yaml", timesteps=0.4, replicas=replicas, exact="never")
     table = reference_table("expected").query("study == @name and timestep == 0.4")
     rows = found[["estimate", "stderr"]].to_dataframe().dropna().reset_index()
     rows = rows.merge(table, on=["scheme", "estimator", "observable", "timestep"])
     assert len(rows) == found["estimate"].count() > 0
     for row in rows.itertuples():
-        assert_agrees(row.estimate, row.stderr, row.mean, 0.4 if "gk" in row.estimator else 0.05)
+        assert_agrees(row.estimate, row.stderr, row.mean, 0.05)
 
 
 def test_sliding_estimators_have_the_long_time_means_and_far_less_variance():
@@ -139,7 +139,7 @@ def test_merged_moments_equal_those_of_all_samples_even_with_a_large_mean():
     parts = [{"series": moments(x[part], y[part], a[part])} for part in (slice(137), slice(137, None))]
     merged = merge(*parts)["series"]
     np.testing.assert_allclose(merged, moments(x, y, a), rtol=1e-7)
-    np.testing.assert_allclose(summarise(merged).variance, np.var(x - a.mean() * y, ddof=1), rtol=1e-9)
+    np.testing.assert_allclose(estimate_from(merged).variance, np.var(x - a.mean() * y, ddof=1), rtol=1e-9)
 
 
 def test_two_replicas_do_not_claim_to_be_exact():

@@ -5,13 +5,17 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from support import PENDULUM, ROOT, command, reference_table, run, warnings_naming, write_study
+from support import PENDULUM, ROOT, SPLITTINGS, command, reference_table, run, warnings_naming, write_study
 from test_estimators import STUDY as GENERAL
 
 from mpflow import MpflowError, Study
-from mpflow.estimators import ESTIMATORS
-from mpflow.pipeline.reference import exact_table
-from mpflow.study.names import SPLITTINGS
+from mpflow.api import exact_means
+from mpflow.planning.grid import checked
+from mpflow.registry import ESTIMATORS
+
+
+def exact_table(study):
+    return exact_means(checked(study))
 
 
 def exact(study, **changes):
@@ -63,7 +67,7 @@ def test_every_scheme_and_estimator_has_its_stated_order(scheme):
         bias = (rows["expected"] - rows["reference"]).to_numpy()
         linear, quadratic, _ = np.linalg.solve(np.array(steps)[:, None] ** [1, 2, 3], bias)
         # Three powers leave h⁴ unfitted, which moves the linear one by a thousandth of its coefficient.
-        if ESTIMATORS[name].bias_powers(SPLITTINGS[scheme])[0] == 2:
+        if ESTIMATORS[name].bias_order(SPLITTINGS[scheme]) == 2:
             assert abs(linear) < 1e-3 < abs(quadratic)
         else:
             assert abs(linear) > 5e-3

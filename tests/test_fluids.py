@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT, assert_agrees, digits, run
+from support import ROOT, assert_agrees, cells_of, digits, run
 
 from mpflow import Study, StudyError
-from mpflow.execution.store import ZarrStore
-from mpflow.pipeline.grid import cells_of
-from mpflow.sampling.cell import Cell
-from mpflow.sampling.run import Run
-from mpflow.sampling.worker import compute, steppers
+from mpflow.batches import sizing
+from mpflow.batches.trajectories import Trajectories
+from mpflow.batches.worker import compute, steppers
+from mpflow.dynamics import build
+from mpflow.storage.batches import ZarrStore
 
 EXAMPLES = ROOT / "config/examples"
 GAS = {
@@ -48,13 +48,13 @@ def test_listed_forces_equal_the_sum_over_all_pairs(count, reach, shift, steps, 
     cutoff = reach * box
     fluid = {"particles": count, "density": 1, "pair": "exp(-r**2)", "cutoff": cutoff, "shift": shift}
     (cell,) = cells_of(Study(**GAS | {"system": {"fluid": fluid}, "timesteps": 0.02}))
-    paths, splitting = Run(cell, *steppers(cell), 0, 1).paths, cell.layout.dynamics.splitting
+    paths, mechanics = Trajectories(cell, *steppers(cell), 0, 1).paths, build(cell.physics).mechanics
     rng = np.random.default_rng(seed)
-    for q in splitting.q:  # about a corner of the box, and in several of its images
+    for q in mechanics.q:  # about a corner of the box, and in several of its images
         paths.state()[q][:] = box * (crowding * rng.uniform(-0.5, 0.5, count) + rng.integers(-2, 3, count))
     paths.advance(0, steps, None)
 
-    points, forces = (np.array([paths.state()[symbol] for symbol in part]) for part in (splitting.q, splitting.force))
+    points, forces = (np.array([paths.state()[symbol] for symbol in part]) for part in (mechanics.q, mechanics.force))
     gaps = points[:, :, None] - points[:, None, :]
     gaps -= box * np.round(gaps / box)
     distances = np.linalg.norm(gaps, axis=0) + 2 * cutoff * np.eye(count)
@@ -70,9 +70,9 @@ def test_an_ideal_gas_has_the_mobility_one_over_gamma():
 
 
 def test_the_other_estimators_on_free_particles():
-    found = run(GAS, estimators=["mp2", "gk2"], replicas=16, time=2000)
-    assert_agrees(found["estimate"], found["stderr"], 0.5, 0.1)
-    # Common noise cancels outright, and leaves the splitting's own factor.
+    found = run(GAS, estimators=["mp2", "gk2"], replicas=200, time=2000)
+    assert_agrees(found["estimate"], found["stderr"], 0.5, 0.03)
+    # Common noise cancels outright, and leaves the mechanics's own factor.
     half = 2 * 0.05 / (2 * 1.5)
     assert run(GAS, estimators="nemd", time=100)["estimate"].item() == pytest.approx(
         0.5 * half / np.tanh(half), rel=1e-5
@@ -100,17 +100,18 @@ def test_a_miniature_of_the_lennard_jones_mobility(tmp_path):
     assert (tmp_path / "monitors.png").exists()
 
 
-def test_a_miniature_of_the_lennard_jones_viscosity():
-    found = run(EXAMPLES / "lj_viscosity.yaml", time=100, window=1.5, burn_in=8, replicas=2).sel(observable="U")
-    assert_agrees(found["estimate"], found["stderr"], 0.322, 0.15)
+def test_the_lennard_jones_viscosity():
+    """Free particles would give 0.44 here, and a profile without its factor of 2 would give 0.16 or 0.64."""
+    found = run(EXAMPLES / "lj_viscosity.yaml", time=400, window=2.5, burn_in=8, replicas=2).sel(observable="U")
+    assert_agrees(found["estimate"], found["stderr"], 0.322, 0.04)
 
 
 def test_a_hundred_thousand_particles_start_safely():
     system = SMALL["system"] | {"fluid": SMALL["system"]["fluid"] | {"particles": 100_000}}
     (cell,) = cells_of(Study(**SMALL | {"system": system, "estimators": None}))
-    paths = Run(cell, *steppers(cell), 0, 1).paths
+    paths = Trajectories(cell, *steppers(cell), 0, 1).paths
     paths.advance(0, 10, None)
-    assert 1 < cell.layout.dynamics.kinetic_energy(paths.state()) / 1.5 < 1.5
+    assert 1 < build(cell.physics).kinetic_energy(paths.state()) / 1.5 < 1.5
 
 
 def test_a_box_too_small_for_the_cutoff_is_refused():
@@ -119,7 +120,8 @@ def test_a_box_too_small_for_the_cutoff_is_refused():
 
 
 def test_a_replica_resumes_from_its_checkpoint_to_the_same_digits(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Cell, "leg", 333)
+    for name, value in {"_UNBROKEN_SECONDS": 0, "_LEG_SECONDS": 0, "_SHORTEST_LEG": 333}.items():
+        monkeypatch.setattr(sizing, name, value)
     fresh = digits(run(SMALL))
     put, calls = ZarrStore.put_checkpoint, []
 
@@ -140,11 +142,11 @@ def test_a_replica_resumes_from_its_checkpoint_to_the_same_digits(tmp_path, monk
 def test_a_checkpoint_holds_the_whole_state():
     """Against a run that stays in memory, with the same legs."""
     (cell,) = cells_of(Study(**SMALL))
-    kept = Run(cell, *steppers(cell), 0, 1)
+    kept = Trajectories(cell, *steppers(cell), 0, 1)
     kept.advance(777)
-    restored = Run(cell, *steppers(cell), 0, 1)
+    restored = Trajectories(cell, *steppers(cell), 0, 1)
     restored.restore({name: array.copy() for name, array in kept.save().items()})
     assert kept.advance(10**6) and restored.advance(10**6)
-    assert kept.sums.keys() == compute(cell.describe(), 0, 1).keys()
+    assert kept.sums.keys() == compute(cell.to_plain(), 0, 1).keys()
     for name, values in kept.sums.items():
         np.testing.assert_array_equal(restored.sums[name], values)

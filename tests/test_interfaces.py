@@ -18,7 +18,7 @@ import mpflow
 
 def test_the_public_names_stay():
     released = {"run", "Study", "slurm_client", "MpflowError", "StudyError", "DivergenceError", "__version__"}
-    assert released | {"plot_convergence", "plot_variance", "plot_window"} == set(mpflow.__all__)
+    assert released | {"open_sums", "plot_convergence", "plot_variance", "plot_window"} == set(mpflow.__all__)
     assert all(hasattr(mpflow, name) for name in mpflow.__all__)
 
 

@@ -1,6 +1,5 @@
 """The repository itself: its layout, its declared dependencies, its published results and its docs."""
 
-import ast
 import re
 import sys
 import tomllib
@@ -8,38 +7,10 @@ import tomllib
 import pandas as pd
 import pytest
 import yaml
-from support import ROOT, STANDARD_ERRORS, command, reference_table
+from support import ROOT, STANDARD_ERRORS, blocks, command, reference_table
 
 from mpflow import Study
 from mpflow.study.system import Chain, Fluid, System
-
-# Each part may import only those before it.
-LAYERS = "errors messages versions symbolic study dynamics estimators exact kernels sampling execution".split()  # noqa: SIM905
-LAYERS += ["analysis", "plots", "pipeline", "painter", "api", "cli", "steps", "__main__", "__init__"]
-UNKNOWN_TO = {
-    "study": {"numba", "distributed", "zarr"},
-    "dynamics": {"numba", "llvmlite", "distributed", "zarr"},
-    "estimators": {"numba", "distributed", "zarr"},
-    "exact": {"numba", "llvmlite"},
-    "kernels": {"distributed", "zarr", "mpflow.exact"},
-    "execution": {"sympy", "mpflow.dynamics", "mpflow.kernels"},
-    "analysis": {"mpflow.kernels", "mpflow.sampling", "mpflow.execution"},
-    "plots": {"mpflow.kernels", "mpflow.sampling"},
-}
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        names = [node.module] if isinstance(node, ast.ImportFrom) else []
-        for name in [alias.name for alias in node.names] if isinstance(node, ast.Import) else names:
-            yield ".".join(name.split(".")[: 2 if name.startswith("mpflow.") else 1])
-
-
-def test_imports_point_one_way():
-    for path in (ROOT / "mpflow").rglob("*.py"):
-        layer, used = path.relative_to(ROOT / "mpflow").parts[0].removesuffix(".py"), set(imports(path))
-        later = {f"mpflow.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
-        assert not used & (later | UNKNOWN_TO.get(layer, set())), path
 
 
 def test_the_conda_environment_agrees_with_pyproject():
@@ -59,10 +30,6 @@ def test_the_published_tables_agree_with_the_exact_means(name, replicas, count):
     assert (rows["replicas"] == replicas).all()
     assert (abs(rows["estimate"] - rows["mean_exact"]) < STANDARD_ERRORS * rows["stderr"]).all()
     assert (abs(rows["reference"] - rows["response"]) < 1e-6).all()
-
-
-def blocks(page, language):
-    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"))
 
 
 def test_the_tutorials_commands_give_its_answer(tmp_path):

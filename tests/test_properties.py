@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from test_study_files import CLEAN
 
 from mpflow import Study, StudyError
-from mpflow.pipeline.grid import check
+from mpflow.planning.grid import checked
 from mpflow.study.expressions import ExpressionError, parse
 from mpflow.symbolic import evaluate
 
@@ -32,7 +32,7 @@ def test_the_parser_gives_an_expression_or_its_own_error(text):
 @given(any_text, st.integers(0, len(CLEAN)), st.integers(0, 12) | st.just(len(CLEAN)))
 def test_the_reader_gives_a_study_or_its_own_error(text, place, cut):
     with suppress(StudyError):
-        check(study := Study.from_text(CLEAN[:place] + text + CLEAN[place + cut :]))
+        checked(study := Study.from_text(CLEAN[:place] + text + CLEAN[place + cut :]))
         assert Study(**study.to_dict()).to_dict() == study.to_dict()
 
 

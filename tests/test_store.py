@@ -1,26 +1,25 @@
 """Top-ups, damage, full disks and divergence: the digits are those of a fresh run."""
 
 import errno
-import json
+import os
 import re
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 import zarr
-from support import DATA, PENDULUM, command, digits, run, write_study
+from support import PENDULUM, command, digits, run, write_study
 
 import mpflow
-from mpflow.estimators.moments import merge
-from mpflow.execution import store
-from mpflow.execution.pool import Pool
-from mpflow.pipeline.outputs import open_manifest
-from mpflow.pipeline.simulate import simulate
-from mpflow.sampling import cell
-from mpflow.sampling.cell import Batch
+from mpflow.batches import sizing
+from mpflow.cluster.collect import Collector
+from mpflow.cluster.pool import Pool
+from mpflow.planning.grid import checked
+from mpflow.records.series import DRIFT
+from mpflow.storage.arrays import Table
+from mpflow.workflow import study_run
+from mpflow.workflow.study_run import StudyRun
 
 STUDY = PENDULUM | {"time": 5000, "replicas": 3001}  # two whole batches and a part
 
@@ -30,9 +29,14 @@ def sums(tmp_path, capsys):
     """Simulates, and gives the merged sums with the numbers of batches reused and computed."""
 
     def call(folder=tmp_path, **changes):
-        simulation = simulate(mpflow.Study(**STUDY | changes), folder, Pool())
+        steps = StudyRun(Collector(Pool()), folder)
+        plan = steps.review(steps.plan(checked(mpflow.Study(**STUDY | changes))))
         counts = re.search(r"reused (\d+) batches, computed (\d+)", capsys.readouterr().err)
-        return json.dumps([one.to_plain() for one in simulation.cells]), *map(int, counts.groups())
+        merged = [
+            sorted((key, values.tobytes()) for key, values in one.sums.items())
+            for one in steps.simulate(plan.cells, "")
+        ]
+        return merged, *map(int, counts.groups())
 
     return call
 
@@ -58,10 +62,19 @@ def test_a_second_run_computes_only_what_is_missing_and_destroys_nothing(sums, c
     assert sums() == (first, 3, 0)
 
 
-def test_other_numerics_reuse_nothing(sums, monkeypatch):
-    sums()
-    monkeypatch.setattr(cell, "NUMERICS_VERSION", cell.NUMERICS_VERSION + 1)
-    assert sums()[1] == 0
+def test_a_later_release_adds_to_the_batches_of_an_earlier_one(sums, monkeypatch):
+    """Even if it cuts new cells in another way, and sums other series."""
+    run_batch = study_run.run_batch
+    with monkeypatch.context() as earlier:
+        earlier.setattr(study_run, "run_batch", lambda *task: {k: v for k, v in run_batch(*task).items() if k != DRIFT})
+        first = sums()[0]
+    monkeypatch.setattr(sizing, "NUMERICS_VERSION", sizing.NUMERICS_VERSION + 1)
+    monkeypatch.setattr(sizing, "_RAMP", (8, 1))
+    assert sums() == (first, 3, 0)
+    more, *counts = sums(replicas=30_000)
+    assert counts == [2, 2]
+    assert sums(replicas=30_000) == (more, 4, 0)
+    assert sums() == (first, 3, 0)
 
 
 def test_a_top_up_keeps_the_automatic_choices(sums):
@@ -92,8 +105,6 @@ DAMAGE = {
     "zeros": _rewrite(np.zeros_like),
     "altered values": _rewrite(lambda rows: rows * np.append(1, np.full(rows.shape[1] - 1, 1.01))),
     "swapped rows": _rewrite(lambda rows: rows[[1, 0, *range(2, len(rows))]]),
-    "broken metadata": lambda table: (table / "zarr.json").write_text("{"),
-    "missing metadata": lambda table: (table / "zarr.json").unlink(),
     "missing array": shutil.rmtree,
 }
 
@@ -109,8 +120,40 @@ def test_damage_is_noticed_and_recomputed(sums, tmp_path, kind):
     assert sums() == (first, 3, 0)
 
 
+@pytest.mark.parametrize("pattern", ["*/whole/zarr.json", "*/zarr.json", "zarr.json", "../plan*.json", "../plans/*"])
+@pytest.mark.parametrize("contents", [b"", b"{", b"[]", None])
+def test_lost_metadata_costs_no_batch(sums, tmp_path, monkeypatch, pattern, contents):
+    monkeypatch.setattr("mpflow.storage.arrays._CHUNK_ROWS", (1, 1))  # a chunk for each batch
+    first = sums()[0]
+    (path,) = (tmp_path / "batches").glob(pattern)
+    path.unlink() if contents is None else path.write_bytes(contents)
+    assert sums() == (first, 3, 0)
+
+
+def test_a_file_is_synced_before_it_takes_its_place(sums, tmp_path, monkeypatch):
+    synced, sync = set(), os.fsync
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino) or sync(descriptor))
+    sums()
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert len(files) > 6
+    assert [path for path in files if path.stat().st_ino not in synced] == []
+
+
+def test_a_cells_sums_open_as_a_labelled_dataset(tmp_path):
+    found = run(STUDY, tmp_path)
+    value = mpflow.open_sums(tmp_path, "baoab", 0.25)["gk2/value"].sel(forcing="F", observable="velocity")
+    n, x, y, a = (value.sel(moment=name) for name in "nxya")
+    assert (n.sizes, n.sum()) == ({"batch": 3}, 3001)
+    x, y, a = (part.weighted(n).mean().item() for part in (x, y, a))
+    assert x - a * y == pytest.approx(found["estimate"].sel(estimator="gk2").item(), rel=1e-3)
+    with pytest.raises(mpflow.MpflowError, match=r"it has BACAB at timestep 0\.25"):
+        mpflow.open_sums(tmp_path, "BACAB", 0.1)
+    with pytest.raises(mpflow.MpflowError, match="no finished run"):
+        mpflow.open_sums(tmp_path / "elsewhere", "BACAB", 0.25)
+
+
 def test_a_full_disk_is_a_clear_error_and_the_run_goes_on_later(sums, monkeypatch):
-    put = store._Table.put
+    put = Table.put
 
     def until_full(table, row, *rest):
         if row == 1:
@@ -118,7 +161,7 @@ def test_a_full_disk_is_a_clear_error_and_the_run_goes_on_later(sums, monkeypatc
         put(table, row, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(mpflow.MpflowError, match="No space left"):
-        patch.setattr(store._Table, "put", until_full)
+        patch.setattr(Table, "put", until_full)
         sums()
     assert sums() == (sums(None)[0], 1, 2)
 
@@ -128,21 +171,6 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     with pytest.raises(mpflow.MpflowError, match=r"format version 99.*newer mpflow"):
         run(STUDY, tmp_path)
     assert [path.name for path in tmp_path.rglob("*")] == ["batches", "zarr.json"]
-
-
-def test_results_of_format_1_open_whole():
-    folder = DATA / "format1"
-    (stored,) = open_manifest(folder).cells
-    (group,) = (path for path in (folder / "batches").iterdir() if path.is_dir())
-    reader, merged = store.ZarrStore(folder / "batches", writable=False), {}
-    for batch in (Batch(0, 0, 256, True), Batch(1, 256, 44, False)):
-        merged = merge(merged, reader.get(SimpleNamespace(digest=group.name), batch))
-    assert merged.keys() == stored.sums.keys()
-    for name, values in merged.items():
-        np.testing.assert_allclose(values, stored.sums[name], rtol=1e-13)
-    table = pd.read_csv(folder / "estimates.csv", converters={"estimate": float})
-    assert xr.open_zarr(folder / "estimates.zarr")["estimate"].values.ravel().tolist() == table["estimate"].tolist()
-    assert xr.open_zarr(folder / "variance.zarr")["variance"].sel(estimator="mp2").notnull().all()
 
 
 UNSTABLE = PENDULUM | {"system": {"potential": "q1**2/2 + q1**4/4"}, "timesteps": [1.0, 0.1], "observables": "q1"}

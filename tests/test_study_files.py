@@ -7,7 +7,7 @@ import yaml
 from support import command, digits, run
 
 from mpflow import Study, StudyError
-from mpflow.pipeline.grid import check
+from mpflow.planning.grid import checked
 
 CLEAN = """\
 system:
@@ -107,7 +107,7 @@ REFUSALS = [
 def test_a_bad_study_is_refused_with_its_file_line_and_key(tmp_path, old, new, line, message):
     (path := tmp_path / "bad.yaml").write_text(CLEAN.replace(old, new), encoding="utf-8")
     with pytest.raises(StudyError, match=rf"bad\.yaml:{line}: .*{message}"):
-        check(Study.from_file(path))
+        checked(Study.from_file(path))
 
 
 def test_a_huge_file_is_refused(tmp_path):

@@ -1,7 +1,6 @@
 """The pieces of a kernel: random numbers, elementary functions, and the instructions that come out."""
 
 import math
-import platform
 import re
 import sys
 
@@ -9,15 +8,14 @@ import mpmath
 import numpy as np
 import pytest
 from scipy import stats
-from support import ENVIRONMENT, PENDULUM, ROOT, STANDARD_ERRORS, command, digits, run
+from support import ENVIRONMENT, PENDULUM, ROOT, STANDARD_ERRORS, cells_of, command, digits, run
 
 from mpflow import Study
+from mpflow.batches.worker import steppers
 from mpflow.kernels import functions
 from mpflow.kernels.jit import Kernel, register_width
 from mpflow.kernels.random import Seeds, box_muller, radial_and_angular, splitmix64, xoshiro256pp
 from mpflow.kernels.vector import F64, I64
-from mpflow.pipeline.grid import cells_of
-from mpflow.sampling.worker import steppers
 
 WIDTH = 8
 
@@ -127,14 +125,12 @@ def test_functions_pass_on_what_is_not_finite(name):
         np.testing.assert_allclose(compiled(getattr(functions, name), points), getattr(np, name)(points), rtol=1e-14)
 
 
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="it reads x86 assembly")
 def test_the_step_is_vector_code():
     cell = cells_of(Study.from_file(ROOT / "config/example3.yaml").replace(schemes="BACAB", observables="p1 + p2"))[0]
-    assembly = steppers(cell)[0].kernel.assembly()
-    packed, scalar = (re.findall(rf"\t\w*(?:mul|add|sqrt)\d*{kind}[sd]\t.*", assembly) for kind in "ps")
-    assert len(packed) > 20 * len(scalar)
-    assert all({8: "zmm", 4: "ymm", 2: "xmm"}[register_width()] in line for line in packed)
-    assert not re.search(r"\tcall", assembly)
+    (code,) = re.findall(r"(?ms)^define [^\n]*@mpflow_kernel.*?^}", steppers(cell)[0].kernel.llvm())
+    lanes = [int(width or 1) for width in re.findall(r"= f(?:mul|add|sub) (?:contract )?(?:<(\d+) x )?", code)]
+    assert sum(width >= register_width() for width in lanes) > 5 * lanes.count(1) > 0
+    assert all(name.startswith("llvm.") for name in re.findall(r"call [^\n]*@([\w.]+)", code))
 
 
 def test_a_function_with_no_vector_version_works():

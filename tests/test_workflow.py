@@ -5,12 +5,26 @@ import os
 import re
 import shutil
 import signal
+import sys
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import LONG, PENDULUM, ROOT, STANDARD_ERRORS, command, reference_table, run, start, write_study
+from support import (
+    ENVIRONMENT,
+    LONG,
+    PENDULUM,
+    STANDARD_ERRORS,
+    command,
+    copy_of_the_clone,
+    reference_table,
+    run,
+    start,
+    write_study,
+)
 from test_chains import CHAIN
 from test_clusters import stored, wait_for
 from test_store import UNSTABLE
@@ -20,16 +34,25 @@ from mpflow.analysis.tables import estimates_csv
 
 @pytest.fixture
 def clone(tmp_path):
-    for part in ("workflow", "config", "profiles"):
-        shutil.copytree(ROOT / part, tmp_path / part)
-    for part in ("Snakefile", "environment.yml"):
-        shutil.copy(ROOT / part, tmp_path)
-    return tmp_path
+    return copy_of_the_clone(tmp_path)
 
 
 def snakemake(clone, *words, status=0):
     done = command("snakemake", "--cores", 2, *words, cwd=clone, status=status)
     return done.stdout + done.stderr
+
+
+def installed(clone):
+    """An environment in which the scripts find their set-up done."""
+    venv = clone / "venv"
+    venv.mkdir()
+    (venv / "bin").symlink_to(Path(sys.executable).parent)
+    shutil.copy(clone / "pyproject.toml", venv / "installed-base")
+    return ENVIRONMENT | {"MPFLOW_VENV": str(venv)}
+
+
+def jobs(printed):
+    return Counter(re.findall(r"rule (\w+):", printed))
 
 
 def studies(*names):
@@ -38,7 +61,12 @@ def studies(*names):
 
 def test_the_smoke_size_draws_the_figures_with_the_right_numbers(clone):
     smoke = ("--config", "size=smoke")
-    snakemake(clone, *smoke)
+    assert len(re.findall(r'label = "simulate_cell.*timestep: ', snakemake(clone, "--dag", *smoke))) == 42
+    printed = command("scripts/figures", *smoke, cwd=clone, env=installed(clone)).stderr
+    assert len(printed.splitlines()) < 60
+    assert "the figures in results/figures" in printed
+    command("snakemake", "--report", "report.html", *smoke, cwd=clone)  # as the manual gives it, with no --cores
+    assert "figure3.png" in (clone / "report.html").read_text(encoding="utf-8")
     results = clone / "results"
     assert {path.name for path in results.glob("figures/*.p??")} == {
         f"figure{n}.{kind}" for n in range(1, 6) for kind in ("png", "pdf")
@@ -51,7 +79,7 @@ def test_the_smoke_size_draws_the_figures_with_the_right_numbers(clone):
     # The estimators of one cell share their noise, so count only the 42 cells as independent.
     assert abs(np.sqrt(np.mean(scores**2)) - 1) < STANDARD_ERRORS / np.sqrt(2 * 42)
     assert xr.open_zarr(results / "example3/estimates.zarr")["z_score"].count() == 60
-    assert xr.open_zarr(results / "example3/variance.zarr").attrs["format_version"] == 1
+    assert xr.open_zarr(results / "example3/variance.zarr").attrs["format_version"] == 2
 
     (results / "figures/figure1.png").unlink()
     assert set(re.findall(r"rule (\w+):", snakemake(clone, "-n", *smoke))) == {"draw_figure", "verify_results"}
@@ -72,6 +100,37 @@ def test_own_studies_a_divergence_and_the_report(clone):
     snakemake(clone, "--report", "report.html", *studies(f"{name}.yaml"))
     report = (clone / "report.html").read_text(encoding="utf-8")
     assert all(part in report for part in ("convergence.png", "estimates.csv", "It should be flat"))
+
+
+def test_one_more_timestep_reruns_one_cell_and_what_follows_it(clone):
+    study = PENDULUM | {
+        "timesteps": [0.4, 0.3],
+        "schemes": ["BAC", "BACAB"],
+        "estimators": ["mp1", "gk2"],
+        "window": None,
+    }
+    write_study(clone / "s.yaml", study)
+    first = jobs(snakemake(clone, *studies("s.yaml")))
+    assert (first["simulate_cell"], first["aggregate_estimator"]) == (4, 2)
+    write_study(clone / "s.yaml", more := study | {"schemes": ["BACAB"], "timesteps": [0.4, 0.3, 0.2]})
+    printed = snakemake(clone, *studies("s.yaml"))
+    assert jobs(printed) == first + Counter(simulate_cell=1) - Counter(simulate_cell=4)
+    assert "reused 2 batches, computed 1" in printed
+    assert (clone / "results/s/estimates.csv").read_text() == estimates_csv(run(more))
+    assert "Nothing to be done" in snakemake(clone, *studies("s.yaml"))
+
+
+def test_the_packaged_workflow_serves_as_a_module_with_automatic_settings(tmp_path):
+    study = {"system": PENDULUM["system"], "measure": "mobility", "tolerance": 4e-3}
+    write_study(tmp_path / "s.yaml", study)
+    path = command("mpflow", "workflow").stdout.strip()
+    lines = ["module response:", f"    snakefile: {path!r}", "    config: config", "use rule * from response as mp_*"]
+    (tmp_path / "Snakefile").write_text("\n".join(lines))
+    assert jobs(snakemake(tmp_path, "--use-conda", "-n", *studies("s.yaml")))["mp_simulate_cell"] == 4
+    (tmp_path / "slurm.yaml").write_text("jobs: many")
+    assert "cannot read the SLURM options" in snakemake(tmp_path, *studies("s.yaml"), "slurm=slurm.yaml", status=1)
+    snakemake(tmp_path, *studies("s.yaml"))
+    assert (tmp_path / "results/s/estimates.csv").read_text() == estimates_csv(run(study))
 
 
 def test_chains_of_several_lengths_get_their_own_figure(clone):

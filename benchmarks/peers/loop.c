@@ -1,10 +1,23 @@
-/* Example 3 across replicas, for the auto-vectoriser and libmvec: xoshiro256++, and Box-Muller in float32. */
+/* Example 3 across replicas, for the auto-vectoriser, with mpflow's own generator, normals and polynomials.
+   c_loop.py supplies the coefficients, highest power first. */
 #include <math.h>
 #include <stdint.h>
+#include <string.h>
 
-#define LANES 256
+#define COUNT(terms) (int)(sizeof terms / sizeof *terms)
+#define HORNER(type, terms, x) ({ type total = terms[0]; \
+    _Pragma("GCC unroll 8") for (int k = 1; k < COUNT(terms); k++) total = total * (x) + terms[k]; total; })
+#define BITS(type, value) ({ __typeof__(value) from = (value); type to; memcpy(&to, &from, sizeof to); to; })
+
+static const double sine_pi[] = {SIN_PI};
+static const float log_1p[] = {LOG1P}, sine[] = {SIN}, cosine[] = {COS};
 
 static inline uint64_t rotate(uint64_t word, int bits) { return word << bits | word >> (64 - bits); }
+
+static inline double sin_pi(double x) {
+    double shifted = x + 0x1.8p52, r = x - (shifted - 0x1.8p52);
+    return BITS(double, BITS(uint64_t, r) ^ BITS(uint64_t, shifted) << 63) * HORNER(double, sine_pi, r * r);
+}
 
 /* `seeds` holds four words for each replica, and `replicas` is a multiple of LANES. */
 void langevin(const uint64_t *seeds, long replicas, double h, long burn_in, long steps, double *values) {
@@ -27,17 +40,20 @@ void langevin(const uint64_t *seeds, long replicas, double h, long burn_in, long
                 radial[i] = word >> 33, angular[i] = word;
             }
             for (int i = 0; i < LANES; i++) {
-                float radius = sqrtf(fabsf(2 * logf((radial[i] + 0.5f) * 0x1p-31f)));
-                float angle = angular[i] * (float)(M_PI * 0x1p-31);
-                /* A cosine of the same angle would merge into sincosf, which GCC does not vectorise. */
-                g1[i] = radius * sinf(angle), g2[i] = radius * sinf(angle + (float)M_PI_2);
+                int32_t offset = BITS(int32_t, radial[i] + 0.5f) - (0x3F3504F3 + (31 << 23));
+                float x = BITS(float, (offset & 0x7FFFFF) + 0x3F3504F3) - 1;
+                float log_u = (offset >> 23) * (float)M_LN2 + (x + x * x * HORNER(float, log_1p, x));
+                float radius = BITS(float, BITS(uint32_t, sqrtf(fabsf(2 * log_u))) ^ (uint32_t)angular[i] << 31);
+                float angle = (angular[i] | 1) * (float)(M_PI_2 * 0x1p-31), square = angle * angle;
+                g1[i] = radius * (angle + angle * square * HORNER(float, sine, square));
+                g2[i] = radius + radius * (square * HORNER(float, cosine, square));
             }
             for (int i = 0; i < LANES; i++) {
                 observed[i] += p1[i] + p2[i], weight[i] += g1[i];
                 double kicked1 = p1[i] + half * f1[i], heated1 = decay * kicked1 + spread * g1[i];
                 double kicked2 = p2[i] + half * f2[i], heated2 = decay * kicked2 + spread * g2[i];
                 q1[i] += half * (kicked1 + heated1), q2[i] += half * (kicked2 + heated2);
-                f1[i] = 4 * sin(2 * q1[i]), f2[i] = sin(q2[i]);
+                f1[i] = 4 * sin_pi(M_2_PI * q1[i]), f2[i] = sin_pi(M_1_PI * q2[i]);
                 p1[i] = heated1 + half * f1[i], p2[i] = heated2 + half * f2[i];
             }
         }

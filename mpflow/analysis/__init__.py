@@ -1,1 +1,1 @@
-"""Merged sums to datasets, tables and warnings. Nothing here knows how the sums were simulated."""
+"""From the store to labelled datasets, with their doubts."""

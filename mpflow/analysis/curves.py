@@ -1,59 +1,71 @@
-"""The evidence behind an estimate: the running integral, and a particle system's temperature and energy."""
+"""The evidence behind an estimate: the running integral, the mean of f, and what a system monitors."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from mpflow.analysis.simulation import CellSums
-from mpflow.dynamics.base import Dynamics
-from mpflow.dynamics.particles import Particles
-from mpflow.estimators.moments import Estimate, summarise
-from mpflow.symbolic import Array
+from mpflow.analysis.sums import CellSums, labels, on_the_grid
+from mpflow.dynamics.systems.base import Dynamics
+from mpflow.records.series import MEAN, Kind, Series
 
 
-def _integral(cell: CellSums) -> Estimate:
-    return summarise(cell.sums[f"{cell.witnesses[-1]}/lag"])
+def _integral(one: CellSums) -> xr.Dataset:
+    return one[Series(Kind.INTEGRAL, one.witnesses[-1])]
 
 
-def running_integral(cell: CellSums, shape: tuple[int, ...]) -> xr.Dataset:
+def running_integral(one: CellSums) -> xr.Dataset:
     """The estimate that each window would have given."""
-    integral, schedule, dims = _integral(cell), cell.schedule, ("forcing", "observable", "lag")
-    source = {"description": f"{cell.witnesses[-1]} on {cell.label}, {cell.replicas} replicas"}
+    integral, schedule = _integral(one), one.cell.schedule
+    source = f"{one.witnesses[-1]} on {one.cell.label}, {one.replicas} replicas"
     return xr.Dataset(
         {
-            "running_integral": (dims, integral.value.reshape(*shape, -1), source),
-            "running_integral_stderr": (dims, integral.stderr.reshape(*shape, -1)),
+            "running_integral": integral["value"].assign_attrs(description=source),
+            "running_integral_stderr": integral["stderr"],
         },
         {"lag": np.arange(schedule.lags + 1) * schedule.block * schedule.timestep},
     )
 
 
-def truncation_area(cell: CellSums) -> Array:
+def truncation_area(one: CellSums) -> xr.DataArray:
     """∫ (I(window) − I(t)) dt by response, which is ∫ t C(t) dt. The taper puts lag m at the middle of its block."""
-    schedule = cell.schedule
-    integral = _integral(cell).value[:, : schedule.full_lags + 1]
-    return np.asarray((integral[:, -1:] - integral).sum(axis=1) * schedule.block * schedule.timestep)
+    schedule = one.cell.schedule
+    integral = _integral(one)["value"].isel(lag=slice(schedule.full_lags + 1))
+    return (integral.isel(lag=-1) - integral).sum("lag") * schedule.block * schedule.timestep
+
+
+def means(cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
+    """The steady-state mean of each observable, and the replicas, by scheme and timestep."""
+    names = labels(dynamics.labels["observable"])
+    firsts = dynamics.responses[: len(names)]
+    offsets = xr.DataArray([dynamics.offsets[one.pairs[0][1]] for one in firsts], {"observable": names}, "observable")
+
+    def of_cell(one: CellSums) -> xr.Dataset:
+        unknown = dict.fromkeys(("value", "stderr"), offsets * np.nan)
+        mean = one[MEAN].isel(forcing=0, drop=True) if one.replicas else xr.Dataset(unknown)
+        return xr.Dataset({"mean": mean["value"] + offsets, "mean_stderr": mean["stderr"], "replicas": one.replicas})
+
+    return on_the_grid((one.cell, of_cell(one)) for one in cells).transpose("scheme", "observable", "timestep")
 
 
 def monitors(cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
     """Means over the replicas, by scheme and timestep."""
-    sound = [cell for cell in cells if cell.sums]
-    if not isinstance(dynamics, Particles) or not sound:
-        return xr.Dataset()
-    curves, parts = dynamics.curve_axes(), []
-    for cell in sound:
-        h, steps = cell.schedule.timestep, np.array(cell.schedule.monitored)
-        part = xr.Dataset(
-            {"sample_time": ("sample", (steps - cell.schedule.burn_in) * h)}, {"sample": range(len(steps))}
-        )
-        for series in sorted(series for series in cell.sums if series.startswith("monitor/")):
-            name, found = series.removeprefix("monitor/"), summarise(cell.sums[series])
-            axis = "distance" if name in curves else "sample"
-            part[name], part[f"{name}_stderr"] = (axis, found.value), (axis, found.stderr)
+
+    def of_cell(one: CellSums) -> xr.Dataset:
+        schedule = one.cell.schedule
+        times = (np.array(schedule.monitored) - schedule.burn_in) * schedule.timestep
+        part = xr.Dataset({"sample_time": ("sample", times)}, {"sample": range(len(times))})
+        for series in one.monitors:
+            name, found = series.owner, one[series]
+            part[name], part[f"{name}_stderr"] = found["value"], found["stderr"]
             if name in curves:
-                part.coords[axis] = curves[name]
-        parts.append(part.expand_dims(scheme=np.array([cell.scheme], object), timestep=[h]))
-    joined = xr.merge(parts, join="outer", compat="no_conflicts")
-    joined["temperature"].attrs["target"] = 1 / dynamics.study.system.beta
+                part.coords["distance"] = curves[name]
+        return part
+
+    curves = dynamics.curve_axes()
+    if not (watched := [one for one in cells if one.monitors]):
+        return xr.Dataset()
+    joined = on_the_grid((one.cell, of_cell(one)) for one in watched)
+    for name, value in dynamics.monitor_targets().items():
+        joined[name].attrs["target"] = value
     return joined

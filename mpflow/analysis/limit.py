@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 from scipy.special import chdtrc
 
+from mpflow.registry import ESTIMATORS, SCHEMES
 from mpflow.symbolic import Array
 
 FEWEST_TIMESTEPS = 3
@@ -47,3 +49,29 @@ def extrapolate(timesteps: Array, values: Array, errors: Array, powers: Sequence
         stderr *= math.sqrt(misfit / freedom)
     visible = abs(residuals * errors).max() > 1e-4 * size
     return Limit(value, math.hypot(stderr, value - richer), not (chance < _ALARMING and visible))
+
+
+def limits(dataset: xr.Dataset) -> xr.Dataset:
+    """`limit`, `limit_stderr` and `limit_misfit` of each series that has enough timesteps."""
+    timesteps = dataset["timestep"].values
+
+    def of_series(values: Array, errors: Array, scheme: str, estimator: str) -> tuple[float, float, bool]:
+        if (sound := np.isfinite(values)).sum() < FEWEST_TIMESTEPS:
+            return math.nan, math.nan, False
+        order = ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order)
+        limit = extrapolate(timesteps[sound], values[sound], errors[sound], range(order, order + 3))
+        return limit.value, limit.stderr, not limit.follows
+
+    value, stderr, misfit = xr.apply_ufunc(
+        of_series,
+        *(dataset[name] for name in ("estimate", "stderr", "scheme", "estimator")),
+        input_core_dims=[["timestep"], ["timestep"], [], []],
+        output_core_dims=[[], [], []],
+        vectorize=True,
+    )
+    # What a smaller timestep does not remove.
+    whole_run = xr.DataArray(
+        [ESTIMATORS[name].needs_whole_run for name in dataset["estimator"].values], dims="estimator"
+    )
+    lasting = (dataset["finite_time_bias"] * whole_run).fillna(0) + dataset["nonlinear_bias"].mean("timestep").fillna(0)
+    return xr.Dataset({"limit": value, "limit_stderr": np.hypot(stderr, lasting), "limit_misfit": misfit})

@@ -1,17 +1,20 @@
 """When a difference is more than noise."""
 
+from typing import Any
+
+import numpy as np
 from scipy.special import stdtrit
 
-from mpflow.estimators.moments import Estimate
-from mpflow.symbolic import Array
+FALSE_ALARMS = 1e-4  # the chance that one check doubts a sound study, if the noise is Gaussian
+ROUNDING = 1e-9  # relative: what is left when equal sums are subtracted
 
 
-def threshold(samples: float, tests: int, false_alarms: float) -> float:
+def threshold(samples: Any, tests: int, false_alarms: float = FALSE_ALARMS) -> float:
     """Standard errors that noise passes, in any of `tests` comparisons, with probability `false_alarms`."""
-    return float(-stdtrit(max(samples - 1, 1), false_alarms / (2 * tests)))
+    return float(-stdtrit(max(np.min(np.asarray(samples)) - 1, 1), false_alarms / (2 * max(tests, 1))))
 
 
-def beyond_noise(difference: Estimate, scale: Array, tests: int, false_alarms: float) -> Array:
-    """`scale` is the size of what was subtracted, whose rounding is no signal either."""
-    level = threshold(float(difference.samples.min()), tests, false_alarms)
-    return abs(difference.value) > level * difference.stderr + 1e-9 * scale
+def beyond_noise(difference: Any, scale: Any, tests: int, false_alarms: float = FALSE_ALARMS) -> Any:
+    """For an `Estimate`, or a dataset with its fields. `scale` is the size of what was subtracted."""
+    level = threshold(difference.samples, tests, false_alarms)
+    return abs(difference.value) > level * difference.stderr + ROUNDING * scale

@@ -6,13 +6,11 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from mpflow.analysis.datasets import RESULT, SERIES
-from mpflow.analysis.diagnostics import response_name
-from mpflow.estimators import ESTIMATORS
-from mpflow.study.names import SCHEME_ORDER
+from mpflow.analysis.doubts.findings import response_name
+from mpflow.registry import ESTIMATORS, SCHEMES
 
 _ESTIMATES = ("estimate", "stderr", "variance", "replicas", "reference", "mean", "mean_stderr")
 
@@ -32,10 +30,8 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def _rows(dataset: xr.Dataset, dims: Sequence[str], names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
     """One for each place where the first of `names` has a value."""
-    model = dataset[names[0]]
-    present = np.isfinite(model.values)
-    columns = (dataset[name].broadcast_like(model).transpose(*dims).values[present] for name in (*dims, *names))
-    return zip(*(column.tolist() for column in columns), strict=True)
+    table = dataset[list(names)].to_dataframe(dims).dropna(subset=names[0]).reset_index()
+    return zip(*(table[column].tolist() for column in (*dims, *names)), strict=True)
 
 
 def estimates_csv(dataset: xr.Dataset) -> str:
@@ -63,7 +59,7 @@ def answers(dataset: xr.Dataset) -> list[str]:
 
     def rank(row: tuple[Any, ...]) -> tuple[float, ...]:
         scheme, estimator, _, _, timestep, _, error = row
-        return timestep, -ESTIMATORS[estimator].bias_powers(SCHEME_ORDER[scheme])[0] if timestep else 0, error
+        return timestep, -ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order) if timestep else 0, error
 
     rows = [(*row[:4], 0.0, *row[4:]) for row in _rows(dataset, SERIES, ("limit", "limit_stderr"))]
     best: dict[tuple[str, str], tuple[Any, ...]] = {}

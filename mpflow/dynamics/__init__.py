@@ -1,36 +1,25 @@
-"""Systems, schemes and weights, as mathematics. A new kind is a file here and a line in `KINDS`."""
+"""Systems, schemes and weights, as mathematics."""
 
 import json
 from functools import lru_cache
 
-from mpflow.dynamics.base import Dynamics
-from mpflow.dynamics.chain import Chain
-from mpflow.dynamics.fluid import Fluid
-from mpflow.dynamics.ito import Ito
-from mpflow.dynamics.langevin import Langevin
-from mpflow.dynamics.overdamped import Overdamped
+from mpflow.dynamics.systems.base import Dynamics
+from mpflow.registry import SYSTEMS
 from mpflow.study import Study
 
-KINDS: dict[str, type[Dynamics]] = {
-    "langevin": Langevin,
-    "overdamped": Overdamped,
-    "drift": Ito,
-    "chain": Chain,
-    "fluid": Fluid,
-}
-
-_PHYSICAL_KEYS = ("system", "forcing", "forcings", "observables", "measure", "initial")
+PHYSICAL_KEYS = ("system", "forcing", "forcings", "observables", "measure", "initial")
 
 
 def physics_of(study: Study) -> str:
     """The keys that define the dynamics, as text that can be hashed and sent to a worker."""
-    return json.dumps({key: value for key, value in study.to_dict().items() if key in _PHYSICAL_KEYS})
+    return json.dumps({key: value for key, value in study.to_dict().items() if key in PHYSICAL_KEYS})
 
 
 @lru_cache(maxsize=32)
 def build(physics: str) -> Dynamics:
+    """The system that `physics_of` describes. It raises StudyError if the mathematics is unsound."""
     study = Study(**json.loads(physics))
-    return KINDS[study.system.kind](study)
+    return SYSTEMS[study.system.kind](study)
 
 
 def dynamics_of(study: Study) -> Dynamics:

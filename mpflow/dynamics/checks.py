@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from mpflow.dynamics.base import State
+from mpflow.dynamics.step import State
 from mpflow.errors import Key, StudyError
 from mpflow.symbolic import Array, Expr, Symbol, Where, evaluate, nodes
 

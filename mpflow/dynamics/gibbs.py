@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.base import Draws
+from mpflow.dynamics.step import Draws
 from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
 
 Energy = Callable[[Array], Array]

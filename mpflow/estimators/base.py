@@ -5,44 +5,81 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
-from mpflow.dynamics.base import Dynamics
-from mpflow.estimators.moments import Estimate, Sums, summarise
-from mpflow.estimators.readings import Source
-from mpflow.estimators.schedule import Schedule
+import numpy as np
+
+from mpflow.dynamics.systems.base import Ability, Dynamics
+from mpflow.estimators.readings import Summand
+from mpflow.records.moments import Estimate, Sums, estimate_from
+from mpflow.records.schedule import Schedule
+from mpflow.records.series import Kind, Series
 from mpflow.symbolic import Array, Expr
 
-# By series: x and y of `moments`, each [point, lane]. "value" is the estimator itself, with one point.
-Samples = dict[str, tuple[Array, Array | None]]
+# x and y of `moments`, each [point, lane]. `Kind.VALUE` is the estimator itself, with one point.
+Samples = dict[Kind, tuple[Array, Array | None]]
 
 
 @dataclass(frozen=True)
 class Record:
-    """What one segment leaves for one estimator, forcing and observable. The lane is the last axis."""
+    """What one segment of a run leaves for one estimator, forcing and observable. The lane is the last axis.
+
+    Attributes:
+        schedule: The run's lengths. Sums are copied after each number of steps in `schedule.marks`.
+        observed: Σ f up to each mark, [mark, lane].
+        source: The sum of the estimator's `source` up to each mark, [mark, lane].
+        at_start: Its `at_start` at the first step, [lane].
+        correlation: For a sliding source, gives Σ f s and Σ s at each block lag, both [lag, lane].
+        driven: Σ f of each driven copy, [mark, lane], by the strength of its forcing.
+    """
 
     schedule: Schedule
-    observed: Array  # Σ f up to each mark
-    source: Array | None = None  # the source's sum up to each mark
+    observed: Array
+    source: Array | None = None
     at_start: Array | None = None
-    correlation: Callable[[], tuple[Array, Array]] | None = None  # see Tally.correlation
-    driven: dict[float, Array] | None = None  # Σ f up to each mark, by the strength of the forcing
+    correlation: Callable[[], tuple[Array, Array]] | None = None
+    driven: dict[float, Array] | None = None
 
 
 class Estimator(ABC):
+    """A way from one trajectory to one sample of Lin(f).
+
+    A sample is x − c·y. The steady-state mean c of f is known only once all replicas are in, so `samples` hands over
+    x and y apart. The estimate is the mean of the samples, and its error comes from their scatter.
+
+    Args:
+        order: The order that it needs of its scheme, which fills in `pattern` to give its `name`.
+
+    Attributes:
+        uses_window: Whether it cuts correlations off at the study's `window`.
+        sliding: Whether it needs the correlation of f with its source at every lag.
+        drives: The multiples of η at which it needs driven copies of the trajectory.
+        needs_whole_run: Whether its mean depends on the length of the run, so that segments give only its scatter.
+        correlates_with: Its mean is a sum over lags of the covariance of f with this, which gives it an exact mean.
+        is_response: Whether a study may ask for it.
+    """
+
     pattern: ClassVar[str]
     uses_window: ClassVar[bool] = False
     sliding: ClassVar[bool] = False
-    # The multiples of eta at which it needs driven copies of the trajectory.
     drives: ClassVar[tuple[int, ...]] = ()
-    # Its mean depends on the length of the run, so segments can give its scatter but not its value.
     needs_whole_run: ClassVar[bool] = False
-    # Its mean is a sum over lags of the covariance of f with this.
     correlates_with: ClassVar[Literal["weight", "conjugate"] | None] = None
+    is_response: ClassVar[bool] = True
 
     def __init__(self, order: int) -> None:
         self.order, self.name = order, self.pattern.format(order)
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Source | None:
-        """What it needs summed over the steps."""
+    def needs(self) -> tuple[Ability, ...]:
+        """What a system must be able to do."""
+        if self.correlates_with == "weight":
+            return (Ability.WEIGHT, Ability.SECOND_ORDER_WEIGHT)[: self.order]
+        return (Ability.CONJUGATE,) if self.correlates_with else ()
+
+    def refusal(self, dynamics: Dynamics) -> str | None:
+        """Why it cannot work on this system, with a remedy; None if it can."""
+        return next((dynamics.lacks[need] for need in self.needs() if need in dynamics.lacks), None)
+
+    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand | None:
+        """What it needs summed over the steps, for the forcing and the observable with these indices."""
         return None
 
     def at_start(self, dynamics: Dynamics, forcing: int) -> Expr | None:
@@ -50,24 +87,32 @@ class Estimator(ABC):
         return None
 
     @abstractmethod
-    def samples(self, record: Record) -> Samples: ...
+    def samples(self, record: Record) -> Samples:
+        """x and y by kind of series, each [point, lane]; y is None where no centring is needed."""
 
     def lag_weights(self, schedule: Schedule, lags: Array) -> Array:
         """The weight of each step lag in its mean."""
         raise NotImplementedError
 
     def last_lag(self, schedule: Schedule) -> int:
+        """The longest step lag in its mean."""
         raise NotImplementedError
 
-    def bias_powers(self, scheme_order: int) -> tuple[int, ...]:
-        """The powers of h in its bias."""
-        return (1, 2, 3) if self.order == 1 else (2, 3, 4)
+    def bias_order(self, scheme_order: int) -> int:
+        """The lowest power of h in its bias, where all expressions are smooth."""
+        return self.order
 
-    def estimate(self, sums: Sums, replicas: int) -> Estimate:
-        """By response, with the variance of one whole replica."""
-        value = summarise(sums[f"{self.name}/value"][:, 0])
-        if f"{self.name}/whole" not in sums:
-            return Estimate(value.value, value.stderr, value.variance * replicas / value.samples, value.samples)
+    def estimate(self, value: Array, whole_run: Array | None, replicas: int) -> Estimate:
+        """From the merged moments [..., moment] of its samples, with the variance of one whole replica."""
+        found = estimate_from(value)
+        if whole_run is None:
+            return Estimate(found.value, found.stderr, found.variance * replicas / found.samples, found.samples)
         # Its variance does not depend on the length of the run, so the segments measure it.
-        whole = summarise(sums[f"{self.name}/whole"][:, 0])
-        return Estimate(whole.value, (value.variance / replicas) ** 0.5, value.variance, value.samples)
+        stderr = np.sqrt(found.variance / replicas)
+        return Estimate(estimate_from(whole_run).value, stderr, found.variance, found.samples)
+
+    def estimate_of(self, sums: Sums, replicas: int) -> Estimate:
+        """`estimate` by response, from all the sums of a cell."""
+        value, whole = (sums.get(Series(kind, self.name)) for kind in (Kind.VALUE, Kind.WHOLE_RUN))
+        assert value is not None
+        return self.estimate(value[:, 0], None if whole is None else whole[:, 0], replicas)

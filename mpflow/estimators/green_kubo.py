@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mpflow.dynamics.base import Dynamics
+from mpflow.dynamics.systems.base import Dynamics
 from mpflow.estimators.base import Estimator, Record, Samples
-from mpflow.estimators.schedule import Schedule
+from mpflow.records.schedule import Schedule
+from mpflow.records.series import Kind
 from mpflow.symbolic import Array, Expr
 
 
@@ -28,10 +29,13 @@ class GreenKubo(Estimator):
         conjugate = schedule.timestep * record.at_start
         x = (record.observed[schedule.at(ends)] - left_out * record.observed[0]) * conjugate
         y = (np.array(ends)[:, None] - left_out) * conjugate
-        return {"value": (x[:1], y[:1]), "time": (x[1:], y[1:])}
+        return {Kind.VALUE: (x[:1], y[:1]), Kind.IN_TIME: (x[1:], y[1:])}
 
     def lag_weights(self, schedule: Schedule, lags: Array) -> Array:
         return np.where(lags == 0, origin_share(self.order), 1.0)
 
     def last_lag(self, schedule: Schedule) -> int:
         return schedule.window - 1
+
+
+GREEN_KUBO = (GreenKubo(1), GreenKubo(2))

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from mpflow.dynamics.base import Dynamics
+from mpflow.dynamics.systems.base import Dynamics
 from mpflow.estimators.base import Estimator, Record, Samples
-from mpflow.estimators.readings import Source
-from mpflow.estimators.schedule import Schedule
+from mpflow.estimators.readings import Summand
+from mpflow.records.schedule import Schedule
+from mpflow.records.series import Kind
 from mpflow.symbolic import Array
 
 
@@ -14,8 +15,8 @@ class MartingaleProduct(Estimator):
     needs_whole_run = True
     correlates_with = "weight"
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Source:
-        return Source(dynamics.weight(self.order, scheme, forcing))
+    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand:
+        return Summand(dynamics.weight(self.order, scheme, forcing))
 
     def samples(self, record: Record) -> Samples:
         assert record.source is not None
@@ -24,10 +25,13 @@ class MartingaleProduct(Estimator):
         weight = record.source[rows]
         product = record.observed[rows] * weight
         product /= np.array(times)[:, None]
-        return {"value": (product[-1:], weight[-1:]), "time": (product, weight)}
+        return {Kind.VALUE: (product[-1:], weight[-1:]), Kind.IN_TIME: (product, weight)}
 
     def lag_weights(self, schedule: Schedule, lags: Array) -> Array:
         return np.asarray(1 - lags / schedule.steps)
 
     def last_lag(self, schedule: Schedule) -> int:
         return schedule.steps - 1
+
+
+MARTINGALE_PRODUCTS = (MartingaleProduct(1), MartingaleProduct(2))

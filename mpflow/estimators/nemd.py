@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpflow.estimators.base import Estimator, Record, Samples
+from mpflow.records.series import Kind
 
 
 class Nemd(Estimator):
@@ -17,7 +18,11 @@ class Nemd(Estimator):
             for eta in sorted(eta for eta in driven if eta > 0)
         )
         # The bias is of order η², so at 2η it is four times as large.
-        return {"value": (weak[-1:], None), "time": (weak, None), "nonlinear": ((strong - weak)[-1:] / 3, None)}
+        bias = (strong - weak)[-1:] / 3
+        return {Kind.VALUE: (weak[-1:], None), Kind.IN_TIME: (weak, None), Kind.NONLINEAR: (bias, None)}
 
-    def bias_powers(self, scheme_order: int) -> tuple[int, ...]:
-        return (1, 2, 3) if scheme_order == 1 else (2, 3, 4)
+    def bias_order(self, scheme_order: int) -> int:
+        return scheme_order
+
+
+NEMD = Nemd(1)

@@ -6,7 +6,7 @@ from mpflow.symbolic import Expr
 
 
 @dataclass(frozen=True)
-class Source:
+class Summand:
     """A sum over steps that observables are correlated with: a weight, or a conjugate response."""
 
     increment: Expr
@@ -19,7 +19,7 @@ class Readings:
     """What is summed before each step. `pairs` are the (source, observable) whose correlation is kept."""
 
     observables: tuple[Expr, ...]
-    sources: tuple[Source, ...] = ()
+    sources: tuple[Summand, ...] = ()
     pairs: tuple[tuple[int, int], ...] = ()
 
     @property

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from mpflow.dynamics.base import Dynamics, H
+from mpflow.dynamics.step import H
+from mpflow.dynamics.systems.base import Dynamics
 from mpflow.estimators.base import Estimator, Record, Samples
 from mpflow.estimators.green_kubo import origin_share
-from mpflow.estimators.readings import Source
-from mpflow.estimators.schedule import Schedule
+from mpflow.estimators.readings import Summand
+from mpflow.records.schedule import Schedule
+from mpflow.records.series import Kind
 from mpflow.symbolic import Array
 
 
@@ -28,7 +30,7 @@ class Sliding(Estimator):
         origins = (schedule.blocks - np.arange(schedule.lags + 1)) * schedule.block
         x, y = (_running_sum(terms, origins) for terms in record.correlation())
         window = slice(schedule.full_lags, schedule.full_lags + 1)
-        return {"value": (x[window], y[window]), "lag": (x, y), "tail": (x[-1] - x, y[-1] - y)}
+        return {Kind.VALUE: (x[window], y[window]), Kind.INTEGRAL: (x, y), Kind.TAIL: (x[-1] - x, y[-1] - y)}
 
     def lag_weights(self, schedule: Schedule, lags: Array) -> Array:
         taper = np.clip(schedule.full_lags + 1 - lags / schedule.block, 0, 1)
@@ -42,22 +44,27 @@ class SlidingMartingale(Sliding):
     pattern = "mp{}-sliding"
     correlates_with = "weight"
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Source:
-        return Source(dynamics.weight(self.order, scheme, forcing), 0.0)  # a step's noise cannot move its own start
+    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand:
+        return Summand(dynamics.weight(self.order, scheme, forcing), 0.0)  # a step's noise cannot move its own start
 
 
 class SlidingGreenKubo(Sliding):
     pattern = "gk{}-sliding"
     correlates_with = "conjugate"
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Source:
-        return Source(H * dynamics.conjugate(forcing), origin_share(self.order))
+    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand:
+        return Summand(H * dynamics.conjugate(forcing), origin_share(self.order))
 
 
 class Autocorrelation(Sliding):
     """The integral of f's own correlation. It is no response: the pilot reads the relaxation time from it."""
 
     pattern = "autocorrelation"
+    is_response = False
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Source:
-        return Source(H * dynamics.observables[observable], 0.5)
+    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand:
+        return Summand(H * dynamics.observables[observable], 0.5)
+
+
+AUTOCORRELATION = Autocorrelation(2)
+SLIDING = (*(family(order) for family in (SlidingMartingale, SlidingGreenKubo) for order in (1, 2)), AUTOCORRELATION)

@@ -6,16 +6,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mpflow.dynamics.base import Dynamics
-from mpflow.dynamics.langevin import Langevin
-from mpflow.estimators import ESTIMATORS
-from mpflow.estimators.schedule import Schedule
+from mpflow.dynamics.systems.base import Dynamics
 from mpflow.exact.density import LEVELS
 from mpflow.exact.gaussian import Gaussian, is_harmonic
 from mpflow.exact.hermite import linear_response
 from mpflow.exact.problem import Budget, OutOfReach, Problem, Solver, TooCostly, refined
 from mpflow.exact.separable import Separable
 from mpflow.exact.values import ExactValues, Expected
+from mpflow.records.schedule import Schedule
+from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import Array, Where, nodes, symbols_in
 
 _CURVE_POINTS = 60
@@ -29,27 +28,23 @@ class Request:
 
 
 def _problem(dynamics: Dynamics) -> Problem:
-    if not isinstance(dynamics, Langevin):
-        raise OutOfReach("the solvers cover Langevin dynamics in a potential of a few coordinates")
-    if not dynamics.has_gibbs_measure:
-        raise OutOfReach("the potential has no lower bound")
-    expressions = [dynamics.potential, *dynamics.observables, *(part for one in dynamics.forcings for part in one)]
+    if not (model := dynamics.gibbs_mechanics()):
+        raise OutOfReach("the solvers cover Langevin dynamics of a few coordinates, in a potential with a lower bound")
+    mechanics, potential, periods = model
+    expressions = [potential, *dynamics.observables, *(part for one in dynamics.forcings for part in one)]
     if any(isinstance(node, Where) for node in nodes(expressions)):
         raise OutOfReach("the solvers need smooth expressions, with no abs, min, max or condition")
-    q, p = dynamics.positions, dynamics.splitting.p
-    positional = [symbols_in(forcing).isdisjoint(p) for forcing in dynamics.forcings]
-    periods, mass = tuple(dynamics.periods.values()), dynamics.splitting.mass
     return Problem(
-        q,
-        p,
-        dynamics.potential,
+        mechanics.q,
+        mechanics.p,
+        potential,
         periods,
-        dynamics.beta,
-        dynamics.gamma,
-        mass,
+        mechanics.beta,
+        mechanics.gamma,
+        mechanics.mass,
         dynamics.forcings,
         dynamics.observables,
-        positional,
+        [symbols_in(forcing).isdisjoint(mechanics.p) for forcing in dynamics.forcings],
     )
 
 
@@ -113,9 +108,7 @@ def _between(requests: Sequence[Request]) -> list[Request]:
         )
         finest = own[0].schedule
         for h in np.geomspace(finest.timestep, own[-1].schedule.timestep, _CURVE_POINTS if own[1:] else 0):
-            schedule = Schedule.from_times(
-                float(h), 0, finest.steps * finest.timestep, finest.window * finest.timestep, False
-            )
+            schedule = Schedule.from_times(float(h), 0, finest.steps * finest.timestep, finest.window * finest.timestep)
             dense.append(replace(own[0], schedule=schedule))
     return dense
 

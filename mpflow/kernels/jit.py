@@ -1,7 +1,6 @@
 """Compiles written code with numba, and calls it. All JIT options are here."""
 
 import ctypes
-import itertools
 import math
 import threading
 from collections.abc import Callable, Mapping
@@ -11,8 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
+from numba.extending import intrinsic
 
 from mpflow.kernels.vector import F64, I64, Code, Pointer, Vec
 from mpflow.symbolic import Array
@@ -68,29 +66,39 @@ class Arguments(Code):
 class Kernel:
     """Machine code from a function that writes it. A call releases the GIL, so a worker's heartbeat goes on.
 
-    The code goes straight to numba's code generator. Its Python front end has nothing to do here, and
-    takes several times longer to load than a kernel takes to compile, so no cache on disk is needed.
+    It is a numba `cfunc` whose whole body is one `intrinsic`, which are both in numba's public extension API.
     """
 
-    _numbers = itertools.count()
-
     def __init__(self, write: Callable[[Arguments], None]) -> None:
-        name = f"mpflow_kernel_{next(self._numbers)}"
-        with COMPILING, global_compiler_lock:
-            self._library = cpu_target.target_context.codegen().create_library(name)
-            module = self._library.create_ir_module(name)
-            function = ir.Function(module, ir.FunctionType(ir.VoidType(), [I64.as_pointer(), F64.as_pointer()]), name)
-            # Or spilled vectors straddle cache lines, at the whim of the caller. llvmlite lacks the second attribute.
-            function.attributes.alignstack = 64
-            set.add(function.attributes, '"stackrealign"')
-            builder, (integers, reals) = ir.IRBuilder(function.append_basic_block("entry")), function.args
-            arguments = Arguments(builder, Pointer(builder, integers, I64), Pointer(builder, reals, F64))
-            write(arguments)
-            builder.ret_void()
-            self._library.add_ir_module(module)
-            address = self._library.get_pointer_to_function(name)
+        @intrinsic
+        def written(_: Any, integers: Any, reals: Any) -> Any:
+            def generate(_context: Any, builder: Any, _signature: Any, pointers: Any) -> None:
+                builder.call(self._define(builder.module, write), pointers)
+
+            return numba.void(integers, reals), generate
+
+        def entry(integers: Any, reals: Any) -> None:
+            written(integers, reals)
+
+        signature = numba.void(numba.types.CPointer(numba.int64), numba.types.CPointer(numba.float64))
+        with COMPILING:
+            self._function = numba.cfunc(signature, error_model="numpy")(entry)
+        self._compiled = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(self._function.address)
+
+    def _define(self, module: Any, write: Callable[[Arguments], None]) -> Any:
+        """A function of its own, so that it can align its stack."""
+        signature = ir.FunctionType(ir.VoidType(), [I64.as_pointer(), F64.as_pointer()])
+        function = ir.Function(module, signature, "mpflow_kernel")
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        # Or spilled vectors straddle cache lines, at the whim of the caller. llvmlite lacks the second attribute.
+        function.attributes.alignstack = 64
+        set.add(function.attributes, '"stackrealign"')
+        builder, (integers, reals) = ir.IRBuilder(function.append_basic_block("entry")), function.args
+        write(arguments := Arguments(builder, Pointer(builder, integers, I64), Pointer(builder, reals, F64)))
+        builder.ret_void()
         self._integer_names, self._real_names = arguments.integer_names, arguments.real_names
-        self._compiled = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(address)
+        return function
 
     def __call__(self, arguments: Mapping[Any, Any]) -> None:
         self.bind(arguments)({})
@@ -114,8 +122,9 @@ class Kernel:
 
         return call
 
-    def assembly(self) -> str:
-        return str(self._library.get_asm_str())
+    def llvm(self) -> str:
+        """The optimised code."""
+        return str(self._function.inspect_llvm())
 
 
 def callback(function: Callable[[int], None]) -> Any:

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic, register_jitable
 
-from mpflow.dynamics.particles import PairForce
+from mpflow.dynamics.systems.particles import PairForce
 from mpflow.kernels.jit import aligned_zeros, callback
 from mpflow.symbolic import Array
 

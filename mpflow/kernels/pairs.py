@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mpflow.dynamics.particles import DISTANCE_SQUARED, PairForce
+from mpflow.dynamics.systems.particles import DISTANCE_SQUARED, PairForce
 from mpflow.kernels.functions import nearest_integer
 from mpflow.kernels.jit import Arguments
 from mpflow.kernels.lowering import Scope

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpflow.dynamics.base import Dynamics
+from mpflow.dynamics.systems.base import Dynamics
 from mpflow.kernels.jit import Kernel, aligned_zeros
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Seeds

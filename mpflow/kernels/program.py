@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from mpflow.dynamics.base import Stage, Step
+from mpflow.dynamics.step import Stage, Step
 from mpflow.estimators.readings import Readings
 from mpflow.symbolic import Expr, Symbol, nodes, symbols_in
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mpflow.dynamics.base import Dynamics
+from mpflow.dynamics.systems.base import Dynamics
 from mpflow.kernels.jit import Arguments, Kernel, aligned_zeros, register_width
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.paths import Paths, Stepper

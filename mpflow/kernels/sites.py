@@ -11,8 +11,8 @@ from itertools import groupby
 
 import numpy as np
 
-from mpflow.dynamics.base import Stage
-from mpflow.dynamics.particles import Particles
+from mpflow.dynamics.step import Stage
+from mpflow.dynamics.systems.particles import Particles
 from mpflow.kernels.jit import Arguments, Kernel, aligned_zeros
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.neighbours import WIDTH, NeighbourList
@@ -94,9 +94,9 @@ class _Writer:
 
         for role, together in groupby(stages, reach):  # stages on the same sites share one sweep
             if role == "force" and self.pairs:
-                splitting, first = self.dynamics.splitting, self.code.integer(0)
+                mechanics, first = self.dynamics.mechanics, self.code.integer(0)
                 positions, forces = (
-                    [self.place(symbol, first) for symbol in part] for part in (splitting.q, splitting.force)
+                    [self.place(symbol, first) for symbol in part] for part in (mechanics.q, mechanics.force)
                 )
                 self.pairs.write(positions, forces, self.groups)
                 continue

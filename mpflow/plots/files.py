@@ -1,6 +1,6 @@
 """Figures to files."""
 
-import io
+import threading
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,10 +9,11 @@ import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mpflow.execution.folder import replacing
 from mpflow.plots import plot_convergence, plot_variance, plot_window, style
 from mpflow.plots.particles import plot_monitors
+from mpflow.storage.files import replacing
 
+DRAWING = threading.Lock()  # matplotlib's settings belong to the whole process
 _PLOTS = {"convergence": plot_convergence, "variance": plot_variance, "window": plot_window, "monitors": plot_monitors}
 
 
@@ -35,13 +36,3 @@ def save_study_plots(dataset: xr.Dataset, folder: Path, names: Sequence[str] = (
     """By default all that the dataset has."""
     for name in names or [name for name in _PLOTS if name != "monitors" or "temperature" in dataset]:
         save(_PLOTS[name](dataset), folder / name, for_print=False)
-
-
-def warm_up() -> None:
-    """Loads the fonts, the back ends, and what xarray imports on first use."""
-    xr.Dataset({"y": ("x", [0.0])}, {"x": [0]}).sortby("x").sel(x=0).notnull().any()
-    with style.styled():
-        figure, axes = style.canvas(1, 1)
-        axes[0, 0].set_title("title")
-        for suffix in ("png", "pdf"):
-            figure.savefig(io.BytesIO(), format=suffix)

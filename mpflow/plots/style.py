@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
-from mpflow.analysis.diagnostics import response_name
+from mpflow.analysis.doubts.findings import response_name
 
 Pair = tuple[str, str]  # scheme, estimator
 

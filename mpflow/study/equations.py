@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from mpflow.errors import Key, StudyError
+from mpflow.registry import SYSTEMS
 from mpflow.study import limits
 from mpflow.study.expressions import ExpressionError, identifier, names_in, parse
 from mpflow.study.names import nearest
@@ -32,7 +33,7 @@ class Equations:
 class _Scope:
     def __init__(self, system: System, varied: set[str]) -> None:
         values = {identifier(name): value for name, value in system.parameters.items()}
-        if system.kind != "drift":
+        if "beta" in SYSTEMS[system.kind].keys:
             values |= {"beta": system.beta, "gamma": system.gamma}
         self.constants = {name: number(value) for name, value in values.items()}
         self.varied = {name: sp.Symbol(name) for name in sorted(varied)}

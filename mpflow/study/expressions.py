@@ -108,7 +108,7 @@ def names_in(text: str) -> set[str]:
 
 def parse(text: str, names: Mapping[str, Expr], hint: str = "") -> Expr:
     """The expression over `names`. `hint` says which names there are, for the message on an unknown one."""
-    result = _Builder(names, hint).value(syntax_tree(text), 0)
+    result = _SyntaxWalker(names, hint).value(syntax_tree(text), 0)
     sizes: dict[Expr, int] = {}
 
     def size(node: Expr) -> int:
@@ -126,7 +126,9 @@ def constant(text: str, names: Mapping[str, float] | None = None) -> float:
     return float(parse(text, values, "a plain number is needed here"))
 
 
-class _Builder:
+class _SyntaxWalker:
+    """Turns the nodes of Python's syntax tree that are mathematics into sympy, and refuses all others."""
+
     def __init__(self, names: Mapping[str, Expr], hint: str) -> None:
         self.names = {**{name: sp.Float(value) for name, value in CONSTANTS.items()}, **names}
         self.hint = hint

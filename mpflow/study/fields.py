@@ -46,13 +46,13 @@ class InnerError(ValueError):
         self.key = key
 
 
-def reads(reader: Reader, schema: Schema) -> Any:
-    """Field metadata: read with `reader`, and describe to editors as `schema`."""
+def reads(reader: Reader, schema: Schema | Callable[[], Schema]) -> Any:
+    """Field metadata: read with `reader`, and describe to editors as `schema`, or as what it returns."""
     return GetPydanticSchema(
         lambda _type, _handler: core_schema.no_info_plain_validator_function(
             reader, serialization=core_schema.plain_serializer_function_ser_schema(plain)
         ),
-        lambda _schema, _handler: copy.deepcopy(schema),
+        lambda _schema, _handler: copy.deepcopy(schema() if callable(schema) else schema),
     )
 
 

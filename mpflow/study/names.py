@@ -1,20 +1,9 @@
-"""The names of schemes and estimators, and the order of each."""
+"""The names of schemes and estimators, as people write them."""
 
 import difflib
 from collections.abc import Iterable
 
-SPLITTINGS = {
-    **dict.fromkeys(("ABC", "ACB", "BAC", "BCA", "CAB", "CBA"), 1),
-    **dict.fromkeys(("BACAB", "ABCBA", "CBABC", "CABAC", "BCACB", "ACBCA"), 2),
-}
-TAYLOR_SCHEMES = {"euler": 1, "taylor2": 2}
-SCHEME_ORDER = SPLITTINGS | TAYLOR_SCHEMES
-
-# The order that an estimator needs of its scheme.
-ESTIMATOR_ORDER = {
-    **{f"{family}{order}{form}": order for form in ("", "-sliding") for family in ("mp", "gk") for order in (1, 2)},
-    "nemd": 1,
-}
+from mpflow.registry import ESTIMATORS, SCHEMES
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -25,19 +14,24 @@ def nearest(word: str, known: Iterable[str]) -> str:
 def scheme_name(text: str) -> str:
     """Any case, and O for C as in the molecular dynamics literature."""
     word = text.strip().upper().replace("O", "C")
-    name = word if word in SPLITTINGS else text.strip().lower()
-    if name not in SCHEME_ORDER:
-        raise ValueError(f"unknown scheme {text[:60]!r}{nearest(word, SPLITTINGS)}; use {', '.join(SCHEME_ORDER)}")
+    name = word if word in SCHEMES else text.strip().lower()
+    if name not in SCHEMES:
+        raise ValueError(f"unknown scheme {text[:60]!r}{nearest(word, SCHEMES)}; use {', '.join(SCHEMES)}")
     return name
 
 
+def estimator_names() -> list[str]:
+    """Those that a study may ask for."""
+    return [name for name, estimator in ESTIMATORS.items() if estimator.is_response]
+
+
 def estimator_name(text: str) -> str:
-    name = text.strip().lower().replace("_", "-")
-    if name not in ESTIMATOR_ORDER:
-        known = ", ".join(ESTIMATOR_ORDER)
-        raise ValueError(f"unknown estimator {text[:60]!r}{nearest(name, ESTIMATOR_ORDER)}; use {known}")
+    name, known = text.strip().lower().replace("_", "-"), estimator_names()
+    if name not in known:
+        raise ValueError(f"unknown estimator {text[:60]!r}{nearest(name, known)}; use {', '.join(known)}")
     return name
 
 
 def pairs_with(estimator: str, scheme: str) -> bool:
-    return ESTIMATOR_ORDER[estimator] <= SCHEME_ORDER[scheme]
+    """An estimator needs a scheme of at least its own order."""
+    return ESTIMATORS[estimator].order <= SCHEMES[scheme].order

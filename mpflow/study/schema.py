@@ -9,12 +9,13 @@ from typing import Annotated, Any, Self
 from pydantic import PrivateAttr, ValidationError
 
 from mpflow.errors import StudyError
+from mpflow.registry import SCHEMES, SYSTEMS
 from mpflow.study import fields, limits, names
 from mpflow.study.equations import Equations, read_equations
 from mpflow.study.expressions import identifier, names_in
 from mpflow.study.fields import SCALAR, Section, by_name, list_of, many, named, one_of, or_auto, reads, words
-from mpflow.study.system import KINDS, NUMERIC_KEYS, Initial, System
-from mpflow.study.text import Source, read_file, read_text
+from mpflow.study.system import NUMERIC_KEYS, Initial, System
+from mpflow.study.text import Provenance, read_file, read_text
 
 Forcing = tuple[str, ...] | dict[str, str]
 
@@ -66,9 +67,9 @@ class Study(Section):
     """The functions f whose response is wanted, by name."""
     measure: Annotated[str | None, reads(one_of(*_MEASURES), words(*_MEASURES))] = None
     """A transport coefficient, in place of forcing and observables."""
-    schemes: Annotated[tuple[str, ...], reads(_schemes, many(words(*names.SCHEME_ORDER)))] = ()
+    schemes: Annotated[tuple[str, ...], reads(_schemes, lambda: many(words(*SCHEMES)))] = ()
     """The integrators; by default BACAB, or taylor2."""
-    estimators: Annotated[tuple[str, ...], reads(_estimators, many(words(*names.ESTIMATOR_ORDER)))] = ()
+    estimators: Annotated[tuple[str, ...], reads(_estimators, lambda: many(words(*names.estimator_names())))] = ()
     """The estimators; by default the sliding martingale product of each scheme's order."""
     timesteps: Annotated[tuple[float, ...] | None, reads(_timesteps, many(SCALAR))] = None
     """The timesteps, or auto. Three or more give the limit h → 0."""
@@ -94,7 +95,7 @@ class Study(Section):
     exact: Annotated[str, reads(one_of(*_EXACT), words(*_EXACT))] = "auto"
     """Whether a run also computes exact values; auto does so when they are cheap."""
 
-    _source: Source = PrivateAttr(default_factory=Source)
+    _source: Provenance = PrivateAttr(default_factory=Provenance)
     _equations: Equations = PrivateAttr()
 
     def __init__(self, /, **keys: Any) -> None:
@@ -119,7 +120,7 @@ class Study(Section):
         return cls._from_data(*read_text(text, "study"))
 
     @classmethod
-    def _from_data(cls, data: Any, source: Source) -> Self:
+    def _from_data(cls, data: Any, source: Provenance) -> Self:
         try:
             if not isinstance(data, Mapping):
                 raise StudyError("a study needs the keys system, forcing and observables; `mpflow init` writes one")
@@ -136,7 +137,7 @@ class Study(Section):
     def to_dict(self) -> dict[str, Any]:
         """The keys as plain data, from which the same study can be built again."""
         keys = self.model_dump(exclude_none=True)
-        taken = KINDS[self.system.kind][1] | {"parameters"}
+        taken = SYSTEMS[self.system.kind].keys | {"parameters"}
         keys["system"] = {key: value for key, value in keys["system"].items() if key in taken and value != {}}
         keys["initial"] = {letter: point for letter, point in keys["initial"].items() if point}
         return {key: value for key, value in keys.items() if value not in ([], {})}
@@ -159,7 +160,7 @@ def load(study: StudyLike) -> Study:
         return study
     if isinstance(study, str | os.PathLike):
         return Study.from_file(study)
-    return Study._from_data(study, Source())
+    return Study._from_data(study, Provenance())
 
 
 def equations_of(study: Study) -> Equations:
@@ -189,8 +190,7 @@ def _first_problem(error: ValidationError) -> StudyError:
 def _check_forcings(study: Study) -> None:
     if study.forcing and study.forcings:
         raise StudyError("give `forcing` or `forcings`, not both", ("forcings",))
-    measures = {"chain": ["conductance"], "fluid": ["mobility", "viscosity"], "drift": []}
-    allowed = measures.get(study.system.kind, ["mobility"])
+    allowed = SYSTEMS[study.system.kind].measures
     if study.measure not in allowed and (study.measure or not study.system.letters):
         remedy = f"`measure: {' or '.join(allowed)}`" if allowed else "`forcing` and `observables`"
         raise StudyError(f"this kind of system takes {remedy}", ("measure",))

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import model_validator
 
+from mpflow.registry import SYSTEMS
 from mpflow.study import fields, limits
 from mpflow.study.expressions import FUNCTIONS, constant, identifier
 from mpflow.study.fields import SCALAR, InnerError, Section, list_of, many, one_of, reads, words
@@ -19,14 +20,13 @@ Reals = Annotated[tuple[float, ...], reads(list_of(fields.real), many(SCALAR))]
 # Keys whose numbers may be written with the parameters.
 NUMERIC_KEYS = ("period", "beta", "gamma", "mass")
 
-# For each kind of system: the letters of its coordinates, and the keys that it takes beside `parameters`.
-KINDS = {
-    "langevin": ("qp", {"potential", "dynamics", "period", "beta", "gamma", "mass"}),
-    "overdamped": ("q", {"potential", "dynamics", "period", "beta", "gamma"}),
-    "drift": ("y", {"drift", "diffusion", "period"}),
-    "chain": ("", {"chain", "beta", "gamma", "mass"}),
-    "fluid": ("", {"fluid", "beta", "gamma", "mass"}),
-}
+
+def _dynamics_names() -> list[str]:
+    return [name for name, kind in SYSTEMS.items() if "potential" in kind.keys]
+
+
+def _dynamics(value: Any) -> Any:
+    return one_of(*_dynamics_names())(value)
 
 
 def _parameters(value: Any) -> dict[str, float]:
@@ -97,7 +97,7 @@ class System(Section):
 
     potential: Annotated[str | None, reads(fields.text, SCALAR)] = None
     """V, in q1..qd."""
-    dynamics: Annotated[str, reads(one_of("langevin", "overdamped"), words("langevin", "overdamped"))] = "langevin"
+    dynamics: Annotated[str, reads(_dynamics, lambda: words(*_dynamics_names()))] = "langevin"
     """The dynamics in that potential."""
     drift: Annotated[tuple[str, ...] | None, reads(list_of(fields.text), many(SCALAR))] = None
     """The drift of an Itô SDE, in y1..yd."""
@@ -139,7 +139,7 @@ class System(Section):
     def _one_kind(self) -> Self:
         if sum(part is not None for part in (self.potential, self.drift, self.chain, self.fluid)) != 1:
             raise ValueError("give exactly one of potential, drift, chain and fluid")
-        for key in sorted(self.model_fields_set - KINDS[self.kind][1] - {"parameters"}):
+        for key in sorted(self.model_fields_set - SYSTEMS[self.kind].keys - {"parameters"}):
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise InnerError(f"has no meaning for this kind of system ({self.kind}); remove it", key)
         if self.drift is not None and self.diffusion is None:
@@ -154,7 +154,7 @@ class System(Section):
 
     @property
     def letters(self) -> str:
-        return KINDS[self.kind][0]
+        return SYSTEMS[self.kind].letters
 
 
 class Initial(Section):

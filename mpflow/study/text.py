@@ -26,7 +26,7 @@ _NULLS = {"", "~", "null", "Null", "NULL"}
 
 
 @dataclass(frozen=True)
-class Source:
+class Provenance:
     """Where a study came from."""
 
     file: str = ""
@@ -41,7 +41,7 @@ class Source:
         return StudyError(error.problem, error.key, f"{self.file}:{line}")
 
 
-def read_file(path: Path) -> tuple[Any, Source]:
+def read_file(path: Path) -> tuple[Any, Provenance]:
     try:
         with path.open("rb") as file:
             raw = file.read(limits.FILE_BYTES + 1)
@@ -64,12 +64,12 @@ def _decode(raw: bytes, file: str) -> str:
     raise StudyError(f"the file is not valid {encoding}; save it as UTF-8", place=file)
 
 
-def read_text(text: str, file: str) -> tuple[Any, Source]:
+def read_text(text: str, file: str) -> tuple[Any, Provenance]:
     text = re.sub("\r+\n?", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
     text = text.replace("\t", " ") if _is_json(text) else re.sub(r"(?m)(?<![ \t])[ \t]+(?=$|#)", _spaces, text)
-    source = Source(file)
+    source = Provenance(file)
     try:
-        return _Reader(text, source).document(), source
+        return _EventReader(text, source).document(), source
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         if "\\t" in str(error.problem):
@@ -98,10 +98,10 @@ def _line(event: Any) -> int:
     return int(event.start_mark.line) + 1
 
 
-class _Reader:
+class _EventReader:
     """Builds data from YAML events, so that depth and size are bounded while reading."""
 
-    def __init__(self, text: str, source: Source) -> None:
+    def __init__(self, text: str, source: Provenance) -> None:
         self.events = yaml.parse(text, Loader=yaml.BaseLoader)
         self.source = source
         self.anchors: dict[str, tuple[Any, int]] = {}

@@ -2,3 +2,4 @@
 # with its process, and writes each file aside before it takes its place.
 nolock: true
 rerun-incomplete: true
+scheduler: greedy  # the default starts a solver each time that a job ends

@@ -3,4 +3,5 @@
 cores: 2
 nolock: true
 rerun-incomplete: true
+scheduler: greedy  # the default starts a solver each time that a job ends
 configfile: settings.yaml  # not `config:`, which any --config on the command line would replace

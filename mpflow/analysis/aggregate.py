@@ -1,0 +1,46 @@
+"""One estimator's results on the whole grid, from the sums of its cells."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from mpflow.analysis.sums import RESPONSE, CellSums, from_moments, labels, on_the_grid
+from mpflow.dynamics import build
+from mpflow.estimators.base import Estimator
+from mpflow.records.schedule import TIME_FRACTIONS
+from mpflow.records.series import Kind, Series
+from mpflow.registry import ESTIMATORS
+
+_VARIABLES = ("estimate", "stderr", "variance", "nonlinear_bias", "nonlinear_bias_stderr")
+
+
+def aggregate(name: str, cells: Sequence[CellSums]) -> xr.Dataset:
+    """Over (scheme, forcing, observable, timestep), for the schemes that have this estimator."""
+    own = [one for one in cells if name in one.cell.estimators]
+    dataset = on_the_grid((one.cell, _of_cell(ESTIMATORS[name], one)) for one in own)
+    return dataset.transpose("scheme", *RESPONSE, "timestep", "time")
+
+
+def _of_cell(estimator: Estimator, one: CellSums) -> xr.Dataset:
+    coords = {dim: labels(names) for dim, names in build(one.cell.physics).labels.items()}
+    missing = xr.DataArray(np.nan, coords, RESPONSE)
+    found = dict.fromkeys(_VARIABLES, missing)
+    value, whole, in_time, nonlinear = (
+        Series(kind, estimator.name) for kind in (Kind.VALUE, Kind.WHOLE_RUN, Kind.IN_TIME, Kind.NONLINEAR)
+    )
+    is_last = xr.DataArray(TIME_FRACTIONS == 1, dims="time")
+    if not one.replicas:
+        return xr.Dataset(found | {"variance_in_time": missing.where(is_last)})
+
+    moments = (one.sums[series.name] for series in (value, whole) if series in one)
+    estimate = from_moments(lambda parts, whole_run=None: estimator.estimate(parts, whole_run, one.replicas), *moments)
+    found |= {
+        "estimate": estimate["value"] + 0.0,
+        "stderr": estimate["stderr"],
+        "variance": estimate["variance"],
+    }  # no −0
+    found["variance_in_time"] = one[in_time]["variance"] if in_time in one else one[value]["variance"].where(is_last)
+    if nonlinear in one:
+        found |= {"nonlinear_bias": (bias := one[nonlinear])["value"], "nonlinear_bias_stderr": bias["stderr"]}
+    return xr.Dataset(found)

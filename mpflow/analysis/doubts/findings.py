@@ -1,0 +1,50 @@
+"""What every check is given."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mpflow.analysis.sums import CellSums
+from mpflow.dynamics import build
+from mpflow.dynamics.systems.base import Dynamics
+from mpflow.records.plan import Plan
+
+Place = dict[str, Any]  # labels by dimension
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`everything` holds the plan's cells, and then its evidence."""
+
+    plan: Plan
+    everything: Sequence[CellSums]
+    dataset: xr.Dataset
+
+    @property
+    def cells(self) -> list[CellSums]:
+        """The plan's own, but for those that diverged."""
+        return [one for one in self.everything[: len(self.plan.cells)] if one.replicas]
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return build(self.plan.physics)
+
+
+def flagged(flags: xr.DataArray) -> Iterator[Place]:
+    """The labels of each place where a flag is set."""
+    for indices in np.argwhere(flags.values):
+        yield {str(dim): flags[dim].values.tolist()[index] for dim, index in zip(flags.dims, indices, strict=True)}
+
+
+def response_name(forcing: str, observable: str) -> str:
+    return observable if forcing == "F" else f"{observable} under {forcing}"
+
+
+def described(place: Place) -> str:
+    """Such as `velocity by mp2 on BACAB at timestep 0.1`, as far as the place says."""
+    parts = {"estimator": " by {}", "scheme": " on {}", "timestep": " at timestep {:g}"}
+    name = response_name(place.get("forcing", "F"), place["observable"])
+    return name + "".join(text.format(place[dim]) for dim, text in parts.items() if dim in place)

@@ -1,0 +1,36 @@
+"""The timesteps are too large."""
+
+import math
+from collections.abc import Iterator
+
+from mpflow.analysis.doubts.findings import Findings, described, flagged
+from mpflow.records.doubt import Doubt
+
+_FRICTION_FACTOR = 1.05  # by which a splitting may overstate a free particle's mobility
+_RESOLVED_FRICTION = 0.75  # the γh/m that gives just under that factor
+
+
+def unresolved_friction(findings: Findings) -> Iterator[Doubt]:
+    rate = findings.dynamics.friction_rate
+
+    def factor(timestep: float) -> float:
+        half = rate * timestep / 2
+        return half / math.tanh(half) if half else 1.0
+
+    if coarse := sorted(h for h in findings.plan.study["timesteps"] if factor(h) > _FRICTION_FACTOR):
+        warning = (
+            f"timestep {', '.join(f'{h:g}' for h in coarse)} does not resolve the friction: a splitting's mobility is "
+            f"wrong by a factor of up to {factor(coarse[-1]):.3g}; "
+            f"use `timesteps` below {_RESOLVED_FRICTION / rate:.2g}"
+        )
+        yield Doubt("friction not resolved", warning, [{"timestep": h} for h in coarse])
+
+
+def off_the_fit(findings: Findings) -> Iterator[Doubt]:
+    if places := list(flagged(findings.dataset["limit_misfit"])):
+        others = f" (and {len(places) - 1} more series)" * (len(places) > 1)
+        warning = (
+            f"the points for {described(places[0])}{others} do not follow the fit in powers "
+            "of the timestep, so the limit is doubtful; use smaller `timesteps`"
+        )
+        yield Doubt("points off the fit", warning, [place | {"timestep": 0} for place in places])

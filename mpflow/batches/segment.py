@@ -1,0 +1,78 @@
+"""The sums of one finished segment, to moments by series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpflow.batches.wiring import Wiring
+from mpflow.dynamics.systems.base import Response
+from mpflow.estimators.base import Estimator, Record, Samples
+from mpflow.records.moments import Sums, moments
+from mpflow.records.schedule import Schedule
+from mpflow.records.series import DRIFT, MEAN, Kind, Series
+from mpflow.registry import ESTIMATORS
+from mpflow.symbolic import Array
+
+if TYPE_CHECKING:
+    from mpflow.kernels.tally import Tally
+
+_DIFFERENCES = (Kind.TAIL, Kind.NONLINEAR)  # series from which an added term cancels
+
+
+@dataclass(frozen=True)
+class Segment:
+    wiring: Wiring
+    schedule: Schedule
+    totals: Array  # [reading, mark, lane]
+    at_start: Array  # [expression, lane]
+    tally: "Tally"
+    driven: dict[tuple[int, float], Array]  # totals, by forcing and strength
+
+    def sums(self, estimators: Sequence[str]) -> Sums:
+        """Each is [response, point, moment]."""
+        found: dict[Series, list[Array]] = {}
+        dynamics, marks = self.wiring.dynamics, np.array(self.schedule.marks)[:, None]
+        for response in dynamics.responses:
+            running = self._pool([self.totals[observable] for _, observable in response.pairs]) / marks
+            average = running[-1]
+            found.setdefault(MEAN, []).append(moments(running[-1:]))
+            found.setdefault(DRIFT, []).append(moments(running[:-1] - average))
+            explicit = None
+            if response.explicit is not None:
+                explicit = (
+                    self.totals[response.explicit, -1] / self.schedule.steps + dynamics.offsets[response.explicit]
+                )
+            for name in estimators:
+                for kind, (x, y) in self._samples(ESTIMATORS[name], response).items():
+                    added = x if explicit is None or kind in _DIFFERENCES else x + explicit
+                    found.setdefault(Series(kind, name), []).append(moments(added, y, average))
+        return {name: np.array(rows) for name, rows in found.items()}
+
+    def _pool(self, equivalent: Sequence[Array]) -> Array:
+        return self.wiring.dynamics.ensemble.samples(equivalent)
+
+    def _samples(self, estimator: Estimator, response: Response) -> Samples:
+        pairs = response.pairs[:1] if estimator.drives else response.pairs
+        parts = [estimator.samples(self._record(estimator, *pair)) for pair in pairs]
+        return {
+            series: (
+                self._pool([part[series][0] for part in parts]),
+                None if y is None else self._pool([np.asarray(part[series][1]) for part in parts]),
+            )
+            for series, (_, y) in parts[0].items()
+        }
+
+    def _record(self, estimator: Estimator, forcing: int, observable: int) -> Record:
+        taps = self.wiring.taps[estimator.name, forcing, observable]
+        lanes = self.wiring.dynamics.ensemble.pushed
+        return Record(
+            self.schedule,
+            self.totals[observable],
+            None if taps.source is None else self.totals[len(self.wiring.dynamics.observables) + taps.source],
+            None if taps.at_start is None else self.at_start[taps.at_start],
+            None if taps.pair is None else partial(self.tally.correlation, taps.pair, self.schedule.steps),
+            {eta: totals[observable, :, lanes] for (pushed, eta), totals in self.driven.items() if pushed == forcing},
+        )

@@ -1,0 +1,43 @@
+"""Cuts a cell into batches. Work is counted in operations: with a clock, the digits would depend on the load."""
+
+import hashlib
+import json
+from dataclasses import replace
+
+from mpflow.batches.wiring import wiring_of
+from mpflow.records.cell import Cell
+from mpflow.registry import ESTIMATORS
+from mpflow.versions import NUMERICS_VERSION
+
+_SECOND = 1e9  # nanoseconds, and the work in a full batch: far more than a task's overhead, and little to lose
+# The first batches are these fractions of a full one, so that a short run spreads out and a divergence shows early.
+_RAMP = (64, 16, 4, 1)
+_UNBROKEN_SECONDS = 3  # a batch that takes longer is run in legs, with a checkpoint after each
+_LEG_SECONDS = 2
+_SHORTEST_LEG = 200  # steps; a leg starts by building its neighbour list
+_POINTS_IN_TIME = 15  # in the series of an estimator that is not sliding, and in those of f
+
+
+def points_of(cell: Cell) -> int:
+    """About how many numbers one replica hands to the moments."""
+    each = sum(2 * cell.schedule.lags + 3 if ESTIMATORS[name].sliding else _POINTS_IN_TIME for name in cell.estimators)
+    return (each + _POINTS_IN_TIME) * len(wiring_of(cell).dynamics.responses)
+
+
+def sized(cell: Cell) -> Cell:
+    """The cell with its cost, its batches and its address in the store."""
+    wiring, schedule = wiring_of(cell), cell.schedule
+    ensemble, step_cost = wiring.dynamics.ensemble, wiring.step_cost()
+    unit = ensemble.side_by_side
+    seconds = (schedule.total * step_cost + ensemble.overhead(schedule.segments, points_of(cell))) / _SECOND
+    full = max(1, int(1 / (seconds * unit)))
+    sizes = tuple(unit * max(min(full, ensemble.smallest_batch), full // share) for share in _RAMP)
+    leg = max(_SHORTEST_LEG, int(_LEG_SECONDS * _SECOND / (step_cost * unit)))
+    identity = json.dumps([NUMERICS_VERSION, cell.describe(), sizes], sort_keys=True)
+    return replace(
+        cell,
+        address=hashlib.sha256(identity.encode()).hexdigest()[:24],
+        sizes=sizes,
+        seconds=seconds,
+        leg=schedule.total if seconds * unit < _UNBROKEN_SECONDS else leg,
+    )

@@ -1,0 +1,140 @@
+"""Takes some replicas through burn-in and segments, and can stop and go on at any leg."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpflow.batches.segment import Segment
+from mpflow.batches.wiring import wiring_of
+from mpflow.dynamics.step import strength
+from mpflow.records.cell import Cell
+from mpflow.records.moments import Sums, merge, moments
+from mpflow.records.schedule import Schedule
+from mpflow.records.series import Kind, Series
+from mpflow.registry import ESTIMATORS
+from mpflow.symbolic import Array
+
+if TYPE_CHECKING:
+    from mpflow.kernels.paths import Stepper
+
+
+class Diverged(Exception):
+    """A replica left the finite numbers, or any range that a stable scheme stays in."""
+
+
+class Trajectories:
+    """Replicas `first` to `first + count` of a cell, with their driven copies and their sums so far."""
+
+    def __init__(self, cell: Cell, plain: "Stepper", driven: "Stepper | None", first: int, count: int) -> None:
+        self.cell, self.wiring, self.schedule = cell, wiring_of(cell), cell.schedule
+        dynamics, schedule = self.wiring.dynamics, cell.schedule
+        constants = dynamics.constants(cell.scheme, schedule.timestep) | {
+            strength(i): 0.0 for i in range(len(dynamics.forcings))
+        }
+        self.paths = plain.start(cell.key, first, count, constants, schedule.block, schedule.lags)
+        multiples = sorted({multiple for name in cell.estimators for multiple in ESTIMATORS[name].drives})
+        self.driven = {
+            (forcing, multiple * cell.eta): driven.start(
+                cell.key, first, count, constants | {strength(forcing): multiple * cell.eta}, 1, 0
+            )
+            for forcing in self.wiring.driven_forcings
+            for multiple in multiples
+            if driven
+        }
+        self.copies = [self.paths, *self.driven.values()]
+        self.monitored = schedule.monitored if dynamics.has_monitors else ()
+        self.starts = [schedule.burn_in + segment * schedule.steps for segment in range(schedule.segments)]
+        self.step = 0
+        self.sums: Sums = {}
+        self.memory: dict[str, Array] = {}  # what later steps need of earlier ones
+
+    def advance(self, steps: int) -> bool:
+        """Whether the run is over after that many more steps."""
+        schedule = self.schedule
+        end = min(self.step + steps, schedule.total)
+        marks = {start + mark for start in self.starts for mark in schedule.marks}
+        if self.step == 0:
+            self._arrive(marks)
+        for stop in sorted(
+            stop for stop in {*marks, *self.monitored, schedule.burn_in, end} if self.step < stop <= end
+        ):
+            tallied = (self.step - schedule.burn_in) % schedule.steps if self.step >= schedule.burn_in else None
+            for paths in self.copies:
+                paths.advance(self.step, stop - self.step, tallied)
+            self.step = stop
+            watched = bool(self.monitored)  # a monitor must not meet a state that has diverged
+            if (watched or stop in (schedule.burn_in, end)) and any(
+                paths.diverged(watched or stop > schedule.burn_in) for paths in self.copies
+            ):
+                raise Diverged
+            self._arrive(marks)
+        return end == schedule.total
+
+    def _arrive(self, marks: set[int]) -> None:
+        schedule = self.schedule
+        if self.step in self.monitored:
+            self._monitor()
+        if self.step in marks:
+            steps = (self.step - schedule.burn_in - 1) % schedule.steps + 1
+            for copy, paths in enumerate(self.copies):
+                totals = paths.tally.totals()
+                if steps == 1:
+                    self.memory[f"totals {copy}"] = np.empty((len(totals), len(schedule.marks), totals.shape[-1]))
+                self.memory[f"totals {copy}"][:, schedule.marks.index(steps)] = totals
+            if steps == schedule.steps:
+                self._end_segment()
+        if self.step in self.starts:
+            for paths in self.copies:
+                paths.tally.clear()
+            self.memory["at start"] = np.array([self.paths.measure(expression) for expression in self.wiring.at_start])
+
+    def _end_segment(self) -> None:
+        schedule, totals = self.schedule, self.memory["totals 0"]
+        driven = {key: self.memory[f"totals {copy}"] for copy, key in enumerate(self.driven, 1)}
+        self._add(
+            Segment(self.wiring, schedule, totals, self.memory["at start"], self.paths.tally, driven).sums(
+                self.cell.estimators
+            )
+        )
+        whole = [name for name in self.cell.estimators if ESTIMATORS[name].needs_whole_run]
+        if whole and schedule.segments > 1:
+            self.memory["whole"] = self.memory.get("whole", 0) + totals[:, -1:]
+            if self.step == schedule.total:
+                uncut = Schedule(schedule.timestep, 0, schedule.segments * schedule.steps, 0)
+                final = np.repeat(self.memory["whole"], len(uncut.marks), axis=1)  # only the last mark is read
+                sums = Segment(self.wiring, uncut, final, self.memory["at start"], self.paths.tally, {}).sums(whole)
+                self._add({Series(Kind.WHOLE_RUN, name): sums[Series(Kind.VALUE, name)] for name in whole})
+
+    def _monitor(self) -> None:
+        for name, value in self.wiring.dynamics.monitor(self.paths.state()).items():
+            series = self.memory.setdefault(f"monitor {name}", np.zeros((len(self.monitored), *value.shape)))
+            series[self.monitored.index(self.step)] = value
+            if self.step == self.schedule.total:
+                settled = series[np.array(self.monitored) > self.schedule.burn_in]
+                sample = settled.mean(axis=0) if value.ndim else series
+                self._add({Series(Kind.MONITOR, name): moments(sample[:, None])})
+
+    def _add(self, sums: Sums) -> None:
+        if not all(np.isfinite(values).all() for values in sums.values()):
+            raise Diverged
+        self.sums = merge(self.sums, sums)
+
+    def save(self) -> dict[str, Array]:
+        parts = {"sums": {series.name: values for series, values in self.sums.items()}, "memory": self.memory} | {
+            str(copy): paths.arrays for copy, paths in enumerate(self.copies)
+        }
+        return {"step": np.array(self.step)} | {
+            f"{part}:{name}": array for part, arrays in parts.items() for name, array in arrays.items()
+        }
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        self.step = int(saved["step"])
+        for key in saved:
+            part, _, name = key.partition(":")
+            if part.isdigit():
+                self.copies[int(part)].arrays[name][:] = saved[key]
+            elif part == "sums":
+                self.sums[Series.named(name)] = saved[key]
+            elif part == "memory":
+                self.memory[name] = saved[key]

@@ -1,0 +1,82 @@
+"""Gathers what a cell's estimators need into the programs that its kernels run."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+from mpflow.dynamics import build
+from mpflow.dynamics.step import strength
+from mpflow.dynamics.systems.base import Dynamics
+from mpflow.estimators.readings import Readings, Summand
+from mpflow.kernels.program import Program, assemble
+from mpflow.records.cell import Cell
+from mpflow.registry import ESTIMATORS
+from mpflow.symbolic import Expr
+
+_DRIVEN_COPIES = 4  # of each forcing: at ±η and ±2η
+
+
+@dataclass(frozen=True)
+class Taps:
+    """Where one estimator finds its sums for one forcing and observable."""
+
+    source: int | None
+    pair: int | None
+    at_start: int | None
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """A cell's programs, and for each estimator, forcing and observable the sums that it reads."""
+
+    dynamics: Dynamics
+    program: Program
+    driven_program: Program | None
+    driven_forcings: tuple[int, ...]
+    at_start: tuple[Expr, ...]
+    taps: dict[tuple[str, int, int], Taps]
+
+    def step_cost(self) -> float:
+        """Nanoseconds for one step of one replica, with its driven copies."""
+        copies = [self.program, *[self.driven_program] * (_DRIVEN_COPIES * len(self.driven_forcings))]
+        return sum(self.dynamics.step_cost(program.cost()) for program in copies if program)
+
+
+def _index(items: list[Any], item: object) -> int:
+    """Equal requests share one sum: mp1 and mp2 for a constant forcing, say."""
+    if item not in items:
+        items.append(item)
+    return items.index(item)
+
+
+@lru_cache(maxsize=64)
+def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
+    dynamics = build(physics)
+    sources: list[Summand] = []
+    pairs: list[tuple[int, int]] = []
+    at_start: list[Expr] = []
+    taps = {}
+    for name in estimators:
+        for forcing, observable in (pair for response in dynamics.responses for pair in response.pairs):
+            source = ESTIMATORS[name].source(dynamics, scheme, forcing, observable)
+            first = ESTIMATORS[name].at_start(dynamics, forcing)
+            index = None if source is None else _index(sources, source)
+            taps[name, forcing, observable] = Taps(
+                index,
+                _index(pairs, (index, observable)) if ESTIMATORS[name].sliding else None,
+                None if first is None else _index(at_start, first),
+            )
+
+    constants = [*dynamics.constants(scheme, 1.0), *map(strength, range(len(dynamics.forcings)))]
+    prune = not dynamics.keeps_unread_coordinates
+    readings = Readings(tuple(dynamics.observables), tuple(sources), tuple(pairs))
+    program = assemble(dynamics.step(scheme, driven=False), readings, constants, at_start, prune)
+    if not any(ESTIMATORS[name].drives for name in estimators):
+        return Wiring(dynamics, program, None, (), tuple(at_start), taps)
+    driven = assemble(dynamics.step(scheme, driven=True), replace(readings, sources=(), pairs=()), constants, (), prune)
+    forcings = tuple(dict.fromkeys(response.pairs[0][0] for response in dynamics.responses))
+    return Wiring(dynamics, program, driven, forcings, tuple(at_start), taps)
+
+
+def wiring_of(cell: Cell) -> Wiring:
+    return wire(cell.physics, cell.scheme, cell.estimators)

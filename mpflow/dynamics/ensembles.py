@@ -1,0 +1,90 @@
+"""How a kind of system gathers its samples: from many short replicas, or from a few long ones."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpflow.symbolic import Array
+
+
+class Ensemble(ABC):
+    """What planning and batching ask in place of the kind of system."""
+
+    default_replicas: int
+    side_by_side: int  # the most replicas that a kernel runs at once; a batch is a multiple
+    smallest_batch: int  # in those multiples
+    trial_replicas: int  # for timing the step
+    most_segments: int  # into which a replica is cut, each of which counts as a sample
+    fewest_windows: int  # in an automatic `time`
+    replica_seconds: float  # the least work in an automatic `time`
+    pilot_patience: float  # the most seconds of work in one stage of the pilot
+    pushed: slice  # the lanes that a driven copy pushes
+
+    @abstractmethod
+    def fewest_replicas(self, segments: int) -> int:
+        """A standard error from fewer could meet a tolerance by luck."""
+
+    @abstractmethod
+    def overhead(self, segments: int, points: int) -> float:
+        """One replica's nanoseconds outside the kernel, if it hands `points` numbers to the moments."""
+
+    @abstractmethod
+    def samples(self, equivalent: Sequence[Array]) -> Array:
+        """Independent samples [..., sample], from arrays [..., lane] that symmetry makes equal in the mean."""
+
+    @abstractmethod
+    def pilot_time(self, window: float, affordable: float) -> float:
+        """The length of a pilot's replica, if the stage's work would take one replica to the time `affordable`."""
+
+    @abstractmethod
+    def pilot_replicas(self, affordable: int, most: int) -> int:
+        """How many replicas a stage of the pilot gets."""
+
+
+class ManyReplicas(Ensemble):
+    """Each lane of the kernel is a replica, and each replica is one sample."""
+
+    default_replicas, side_by_side, smallest_batch, trial_replicas, most_segments = 10_000, 32, 8, 256, 1
+    fewest_windows, replica_seconds, pilot_patience = 0, 0.0, 10.0
+    pushed = slice(None)
+
+    def fewest_replicas(self, segments: int) -> int:
+        return 256
+
+    def overhead(self, segments: int, points: int) -> float:
+        return 200 + 6 * points
+
+    def samples(self, equivalent: Sequence[Array]) -> Array:
+        return equivalent[0]
+
+    def pilot_time(self, window: float, affordable: float) -> float:
+        return 12 * window
+
+    def pilot_replicas(self, affordable: int, most: int) -> int:
+        return min(max(affordable, 512), most)
+
+
+class FewReplicas(Ensemble):
+    """The lanes are the particles of one replica, which gets its precision from its length."""
+
+    default_replicas, side_by_side, smallest_batch, trial_replicas, most_segments = 4, 1, 1, 1, 32
+    fewest_windows, replica_seconds, pilot_patience = 64, 0.3, 2000.0
+    pushed = slice(1)
+
+    def fewest_replicas(self, segments: int) -> int:
+        return max(2, math.ceil(32 / segments))
+
+    def overhead(self, segments: int, points: int) -> float:
+        return 2e7 + 2e6 * segments
+
+    def samples(self, equivalent: Sequence[Array]) -> Array:
+        """Particles and directions of one replica are not independent, so they make one sample."""
+        return np.asarray(np.mean([values.mean(axis=-1, keepdims=True) for values in equivalent], axis=0))
+
+    def pilot_time(self, window: float, affordable: float) -> float:
+        return max(32 * window, affordable)
+
+    def pilot_replicas(self, affordable: int, most: int) -> int:
+        return 2

@@ -1,0 +1,1 @@
+"""A file for each family of schemes. `base.Scheme` says what each must provide."""

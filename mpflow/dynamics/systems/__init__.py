@@ -1,0 +1,1 @@
+"""A file for each kind of system. `base.Dynamics` says what each must provide."""

@@ -1,0 +1,157 @@
+"""What every kind of system tells the layers above it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, ClassVar
+
+from mpflow.dynamics.ensembles import Ensemble, ManyReplicas
+from mpflow.dynamics.equations import Mechanics, Vector
+from mpflow.dynamics.step import Draws, State, Step
+from mpflow.registry import SCHEMES
+from mpflow.study import Study
+from mpflow.symbolic import Array, Expr, Symbol
+
+
+class Ability(Enum):
+    """What an estimator may need of a system."""
+
+    WEIGHT = auto()  # the forcing is in the range of the noise
+    SECOND_ORDER_WEIGHT = auto()  # and has the derivatives that the weight of order 2 takes
+    CONJUGATE = auto()  # the steady state is known, and so is the conjugate response
+
+
+@dataclass(frozen=True)
+class Response:
+    """One reported number: the average over `pairs` of (forcing, observable), which symmetry makes equal."""
+
+    forcing: str
+    observable: str
+    pairs: tuple[tuple[int, int], ...]
+    explicit: int | None = None  # an observable whose mean is added, where f itself depends on η
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A further reported number: a function of the one response, given with its derivative."""
+
+    observable: str
+    value: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+
+
+class Dynamics(ABC):
+    """A system with its forcings F and observables f, whose responses are Lin(f) = d⟨f⟩/dη under the force ηF.
+
+    Building one checks the study's mathematics, and raises StudyError if it is unsound.
+    Other layers ask it what it can do, and never which kind it is.
+
+    Attributes:
+        name: The kind. For a system with a potential it is the value of `system.dynamics`.
+        letters: Those of the coordinates in users' expressions, such as "qp".
+        keys: The keys of `system` that it takes, beside `parameters`.
+        measures: The values of `measure` that it takes.
+        form: The class that `equations` returns, which decides the schemes that it is offered.
+        default_scheme: The scheme of a study that names none.
+        ensemble: How it gathers its samples.
+        forcings: Each forcing's components.
+        observables: Each observable less a typical value, so that sums do not cancel.
+        offsets: Those values.
+        responses: What is reported, by forcing and then by observable.
+        lacks: Each ability that it does not have, with the reason and a remedy.
+        bounds: A state beyond these has diverged.
+        domain: So has one at which any of these expressions is not a number.
+    """
+
+    name: ClassVar[str]
+    letters: ClassVar[str] = ""
+    keys: ClassVar[frozenset[str]]
+    measures: ClassVar[tuple[str, ...]] = ()
+    form: ClassVar[type]
+    default_scheme: ClassVar[str]
+    ensemble: ClassVar[Ensemble] = ManyReplicas()
+    has_monitors: ClassVar[bool] = False
+    keeps_unread_coordinates: ClassVar[bool] = False  # or kernels drop what no result can feel
+
+    forcings: list[tuple[Expr, ...]]
+    observables: list[Expr]
+    offsets: list[float]
+    responses: list[Response]
+    derived: tuple[Derived, ...] = ()
+    lacks: dict[Ability, str]
+    bounds: dict[Symbol, float]
+    domain: tuple[Expr, ...] = ()
+    friction_rate: float = 0.0  # γ/m, where a splitting must resolve it
+    settling_time: float = 0.0  # a floor for the automatic burn-in
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.lacks, self.bounds = {}, {}
+
+    @abstractmethod
+    def equations(self, driven: bool) -> Any:
+        """The equations of motion, as a `form`. With `driven` they also feel Σ strength(i) × forcing i."""
+
+    @abstractmethod
+    def start(self, draws: Draws) -> dict[Symbol, Array]:
+        """The state before the burn-in: for each variable, an array with a value for each lane of `draws`."""
+
+    @abstractmethod
+    def safe_timestep(self) -> float:
+        """A timestep that resolves the fastest motion."""
+
+    def weighted_forcing(self, forcing: int) -> Vector:
+        """The forcing as `Scheme.weight` takes it."""
+        return self.forcings[forcing]
+
+    def conjugate(self, forcing: int) -> Expr:
+        """The conjugate response φ, with which Lin(f) = ∫ ⟨f(t) φ(0)⟩ dt."""
+        raise NotImplementedError(self.lacks[Ability.CONJUGATE])
+
+    @property
+    def schemes(self) -> list[str]:
+        """The names of those that integrate it."""
+        return [name for name, scheme in SCHEMES.items() if scheme.integrates is self.form]
+
+    def step(self, scheme: str, driven: bool) -> Step:
+        return SCHEMES[scheme].step(self.equations(driven))
+
+    def constants(self, scheme: str, timestep: float) -> dict[Symbol, float]:
+        return SCHEMES[scheme].constants(self.equations(driven=False), timestep)
+
+    def weight(self, order: int, scheme: str, forcing: int) -> Expr:
+        """The martingale increment Δz, in the state before the step and the step's noise."""
+        return SCHEMES[scheme].weight(self.equations(driven=False), order, self.weighted_forcing(forcing))
+
+    def step_cost(self, lane_cost: float) -> float:
+        """Nanoseconds for one step of one replica, from those for one lane of its kernel."""
+        return lane_cost
+
+    def gibbs_mechanics(self) -> tuple[Mechanics, Expr, tuple[float | None, ...]] | None:
+        """Its mechanics, potential and periods, if it is plain Langevin dynamics with a Gibbs measure."""
+        return None
+
+    def pilot_study(self) -> Study:
+        """A study with the same correlation times, which may be cheaper."""
+        return self.study
+
+    def monitor(self, state: State) -> dict[str, Array]:
+        """What a practitioner checks in one replica, by name: numbers, and curves over `curve_axes`."""
+        return {}
+
+    def curve_axes(self) -> dict[str, Array]:
+        """The abscissa of each curve of `monitor`."""
+        return {}
+
+    def monitor_targets(self) -> dict[str, float]:
+        """The values that monitors should scatter around, where those are known."""
+        return {}
+
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """The names of the forcings and of the observables, whose product is `responses`."""
+        return {
+            "forcing": list(dict.fromkeys(response.forcing for response in self.responses)),
+            "observable": list(dict.fromkeys(response.observable for response in self.responses)),
+        }

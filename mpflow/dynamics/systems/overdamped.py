@@ -1,0 +1,51 @@
+"""Overdamped Langevin dynamics: dq = (−∇V + ηF)/γ dt + √(2/(βγ)) dW."""
+
+import math
+
+import numpy as np
+import sympy as sp
+
+from mpflow.dynamics.equations import Matrix, Vector
+from mpflow.dynamics.step import Draws
+from mpflow.dynamics.systems.potential import BETA, PotentialSystem
+from mpflow.dynamics.systems.sde import RELAXATION_PER_STEP, SdeSystem
+from mpflow.errors import Key
+from mpflow.study import Study
+from mpflow.symbolic import Array, Expr, Symbol, dot, number
+
+
+class Overdamped(PotentialSystem, SdeSystem):
+    name, letters = "overdamped", "q"
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        self.mobility = number(1 / self.gamma)
+        self.drift = [-self.mobility * slope for slope in self.gradient]
+        self.diffusion = (math.sqrt(2 / (self.beta * self.gamma)) * sp.eye(self.dimension)).tolist()
+        self.define_potential_responses()
+        self.refuse_green_kubo_across_jumps(self.positions)
+        self.refuse_order_two_across_jumps()
+
+    def push(self, forcing: int) -> tuple[Vector, Matrix | None]:
+        return [self.mobility * component for component in self.forcings[forcing]], None
+
+    def conjugate(self, forcing: int) -> Expr:
+        components = self.forcings[forcing]
+        divergence = sp.Add(*(f.diff(q) for f, q in zip(components, self.positions, strict=True)))
+        return self.mobility * (number(self.beta) * dot(components, self.gradient) - divergence)
+
+    def scatter(self, draws: Draws) -> dict[Symbol, Array]:
+        return self.gibbs.sample(draws)
+
+    def parameter_forcing(self, parameter: Symbol, key: Key) -> tuple[Expr, ...]:
+        # The steady state depends on βV alone, so a change of β acts as a change of V's scale.
+        scale = 1 / self.beta if parameter == BETA else 0
+        return tuple(
+            f - scale * slope for f, slope in zip(self.potential_forcing(parameter, key), self.gradient, strict=True)
+        )
+
+    def mobility_observable(self, axis: int) -> tuple[Expr, Expr]:
+        return self.drift[axis], self.mobility
+
+    def safe_timestep(self) -> float:
+        return RELAXATION_PER_STEP * self.gamma / (float(np.linalg.eigvalsh(self.stiffness())[-1]) or 1.0)

@@ -1,1 +1,0 @@
-"""Batches, the cluster and the store. Nothing here knows any physics."""

@@ -1,0 +1,12 @@
+"""Picks the kernel that suits a system."""
+
+from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.systems.particles import Particles
+from mpflow.kernels.paths import Stepper
+from mpflow.kernels.program import Program
+from mpflow.kernels.replicas import ReplicaStepper
+from mpflow.kernels.sites import SiteStepper
+
+
+def compile_stepper(dynamics: Dynamics, program: Program) -> Stepper:
+    return SiteStepper(dynamics, program) if isinstance(dynamics, Particles) else ReplicaStepper(dynamics, program)

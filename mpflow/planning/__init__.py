@@ -1,0 +1,1 @@
+"""From a `Study` to a `Plan`, by a pilot that runs through the `Sampler` that it is given."""

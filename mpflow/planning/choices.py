@@ -1,0 +1,127 @@
+"""Fills in the keys that a study leaves automatic."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+from mpflow.errors import StudyError
+from mpflow.planning.grid import Grid
+from mpflow.planning.pilot import Pilot, round_time, round_timestep
+from mpflow.records.doubt import Doubt
+from mpflow.study import Study
+from mpflow.study.schema import located
+
+TIMESTEP_SHARES = (1, 0.75, 0.5, 0.25)  # of the largest automatic timestep
+
+_WINDOWS = 40  # in a run, so that the burn-in and the ends waste little
+_WINDOWS_FOR_WHOLE_RUNS = 200  # the plain martingale product has a bias of about window / (10 time)
+_WINDOWS_OF_BURN_IN = 2
+_STEPS_IN_A_WINDOW = 4  # at least
+
+
+@dataclass
+class Choices:
+    """The values of the keys that a study leaves open, each with its reason."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+    doubts: list[Doubt] = field(default_factory=list)
+
+    def set(self, key: str, value: Any, reason: str) -> None:
+        self.values[key], self.reasons[key] = value, reason
+
+    def applied_to(self, study: Study) -> Study:
+        # Schemes of both orders each keep their own default, which a list of estimators cannot say.
+        return study.replace(**{key: one for key, one in self.values.items() if key != "estimators" or len(one) == 1})
+
+
+def listed(values: dict[str, Any]) -> str:
+    """As they would stand in a study."""
+
+    def show(value: Any) -> str:
+        if isinstance(value, list):
+            return f"[{', '.join(map(show, value))}]"
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+    return ", ".join(f"{key}: {show(value)}" for key, value in values.items())
+
+
+def plain_defaults(grid: Grid) -> Choices:
+    """Those that need no pilot."""
+    study, choices = grid.study, Choices()
+    if not study.schemes:
+        choices.set("schemes", list(grid.pairings), "the default for this kind of system")
+    if not study.estimators:
+        choices.set("estimators", [one.name for one in grid.estimators], "the default that works on each scheme")
+    if not study.replicas and not study.tolerance:
+        choices.set("replicas", grid.dynamics.ensemble.default_replicas, "the default for this kind of system")
+    return choices
+
+
+def timesteps_from(largest: float) -> list[float]:
+    return [float(f"{largest * share:.6g}") for share in TIMESTEP_SHARES]
+
+
+def _time(grid: Grid, window: float, pilot: Pilot) -> float:
+    ensemble = grid.dynamics.ensemble
+    windows = _WINDOWS_FOR_WHOLE_RUNS if any(one.needs_whole_run for one in grid.estimators) else _WINDOWS
+    return round_time(max(max(windows, ensemble.fewest_windows) * window, pilot.time_worth(ensemble.replica_seconds)))
+
+
+def _choose_window(grid: Grid, pilot: Pilot, choices: Choices) -> None:
+    """And the burn-in, which follows from the same correlations."""
+    study = grid.study
+    automatic = [key for key in ("window", "burn_in") if getattr(study, key) is None and key not in choices.values]
+    if not automatic:
+        return
+    time = study.time or (study.window and _time(grid, study.window, pilot))
+    found = pilot.relaxation(time / 2 if time else math.inf)
+    if not found.levelled and not time:
+        problem = f"correlations have not decayed by time {found.window:g}, where the pilot run reaches its limit"
+        remedy = "if barriers are crossed that rarely, set `window`, `time` and `burn_in` yourself"
+        with located(study):
+            raise StudyError(f"{problem}; {remedy}", ("window",))
+    if not found.levelled:
+        doubtful = " and ".join(f"`{key}`" for key in automatic if key != "window" or grid.uses_window)
+        warning = f"the pilot run could not see correlations end by time {found.window:g}; raise `time`"
+        choices.doubts.append(Doubt("correlations outlast the run", warning + f", or set {doubtful}" * bool(doubtful)))
+    if "window" in automatic:
+        choices.set("window", max([found.window, *(study.timesteps or ())]), "the pilot saw correlations end by then")
+    if "burn_in" in automatic:
+        settling = round_time(max(_WINDOWS_OF_BURN_IN * found.window, grid.dynamics.settling_time))
+        choices.set("burn_in", settling, "twice the time that correlations last, or the system's settling time")
+
+
+def choose(grid: Grid, pilot: Pilot, kept: Choices | None = None) -> Choices:
+    """What is `kept` from an earlier plan is not chosen again."""
+    study, choices = grid.study, plain_defaults(grid)
+    if kept:
+        choices = Choices(choices.values | kept.values, choices.reasons | kept.reasons, list(kept.doubts))
+    _choose_window(grid, pilot, choices)
+    window = study.window or choices.values["window"]
+    if not study.time and "time" not in choices.values:
+        choices.set("time", _time(grid, window, pilot), "many windows, so that the burn-in and the ends waste little")
+    if not study.timesteps and "timesteps" not in choices.values:
+        largest = min(pilot.timestep, round_timestep(window / _STEPS_IN_A_WINDOW))
+        choices.set("timesteps", timesteps_from(largest), "the largest resolves the fastest motion and the friction")
+    return choices
+
+
+def with_defaults(grid: Grid) -> str:
+    """A checked study as a file that gives the same digits."""
+    study, remark = grid.study, ""
+    automatic = dict.fromkeys(("timesteps", "time", "window", "burn_in"), "auto")
+    keys = automatic | study.to_dict() | plain_defaults(grid).values
+    if not study.estimators and len(keys["estimators"]) > 1:
+        remark = f"# estimators, each on the schemes of its order: {', '.join(keys.pop('estimators'))}\n"
+    ordered = {key: keys[key] for key in Study.model_fields if key in keys}
+    return yaml.dump(ordered, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=120) + remark
+
+
+class _Dumper(yaml.SafeDumper):
+    """Lists on one line, as people write them."""
+
+    def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> yaml.SequenceNode:
+        return super().represent_sequence(tag, sequence, flow_style=True)

@@ -1,0 +1,64 @@
+"""A study to its plan. A folder keeps its plan, so what was chosen there before is not chosen again."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from mpflow.planning.choices import Choices, choose
+from mpflow.planning.grid import Grid
+from mpflow.planning.pilot import Pilot
+from mpflow.records.cell import Cell
+from mpflow.records.plan import Plan, PlannedCell, Sampler, Target, request_of
+from mpflow.study import Study, limits
+
+_DEFAULT_CAP_SECONDS = 2 * 3600  # of work in one cell, under a tolerance
+
+# A top-up changes these keys. The pilot's choices do not depend on them.
+_TOP_UP_KEYS = ("replicas", "tolerance", "max_replicas", "schemes", "timesteps")
+_PILOT_KEYS = ("window", "burn_in", "time", "timesteps")
+
+
+def make_plan(grid: Grid, sample: Sampler, stored: Sequence[Plan] = ()) -> Plan:
+    """The plan of a checked study, which reuses what it can of the `stored` plans, the latest first."""
+    study, request = grid.study, request_of(grid.study.to_dict())
+    if same := next((plan for plan in stored if plan.request == request), None):
+        return replace(same, name=study.name, study=choices_of(same).applied_to(study).to_dict())
+    kin = next((plan for plan in stored if _without_top_up(plan.request) == _without_top_up(request)), None)
+    choices = choose(grid, Pilot(grid, sample), _kept(kin, study) if kin else None)
+    return draw_up(study, choices, stored)
+
+
+def choices_of(plan: Plan) -> Choices:
+    return Choices(dict(plan.chosen), dict(plan.reasons), list(plan.doubts))
+
+
+def _without_top_up(request: dict[str, Any]) -> dict[str, Any]:
+    keys = {key: value for key, value in request.items() if key not in _TOP_UP_KEYS}
+    return keys | {"estimators": sorted(request.get("estimators", ()))}
+
+
+def _kept(plan: Plan, study: Study) -> Choices | None:
+    if plan.study["window"] < max(study.timesteps or [0]):
+        return None
+    keys = [key for key in plan.chosen if key in _PILOT_KEYS and getattr(study, key) is None]
+    return Choices({key: plan.chosen[key] for key in keys}, {key: plan.reasons[key] for key in keys}, list(plan.doubts))
+
+
+def draw_up(study: Study, choices: Choices, stored: Sequence[Plan] = ()) -> Plan:
+    """A cell that a stored plan has keeps its address and its batches, whichever release made them."""
+    grid = Grid(choices.applied_to(study))
+    earlier = [(one.cell.describe(), one.cell) for plan in stored for one in plan.cells]
+    cells = (next((old for about, old in earlier if about == cell.describe()), cell) for cell in grid.cells())
+    planned = tuple(PlannedCell(cell, _target(cell, grid)) for cell in cells)
+    return Plan(
+        study.name, grid.study.to_dict(), choices.values, choices.reasons, planned, doubts=tuple(choices.doubts)
+    )
+
+
+def _target(cell: Cell, grid: Grid) -> Target:
+    study = grid.study
+    if study.replicas:
+        return Target(study.replicas)
+    fewest = grid.dynamics.ensemble.fewest_replicas(cell.schedule.segments)
+    by_work = max(min(int(_DEFAULT_CAP_SECONDS / cell.seconds), limits.REPLICAS), fewest)
+    return Target(study.max_replicas or by_work, study.tolerance, fewest, gives_up=not study.max_replicas)

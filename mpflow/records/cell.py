@@ -1,0 +1,75 @@
+"""A cell: everything that determines the batches of one scheme and timestep, and how they are cut."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from itertools import count, takewhile
+from typing import Any, Self
+
+from mpflow.records.schedule import Schedule
+
+_DESCRIPTION = ("physics", "scheme", "estimators", "schedule", "seed", "eta", "purpose")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some consecutive replicas of a cell, which one task computes."""
+
+    index: int
+    first: int  # its first replica
+    count: int
+    whole: bool  # False where the number of replicas cuts it short
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One scheme at one timestep. `batches.sizing.sized` fills in the last four fields."""
+
+    physics: str  # the keys of the study that define the dynamics, as JSON
+    scheme: str
+    estimators: tuple[str, ...]
+    schedule: Schedule
+    seed: int
+    eta: float = 0.0
+    purpose: str = "estimate"  # a pilot's noise is apart from the estimate's
+
+    address: str = ""  # its group in the store
+    sizes: tuple[int, ...] = ()  # the replicas in each of the first batches; the last size goes on
+    seconds: float = 0.0  # one replica's work, as modelled
+    leg: int = 0  # the steps between checkpoints
+
+    def to_plain(self) -> dict[str, Any]:
+        """For JSON, whose readers would round a large seed."""
+        return asdict(self) | {"estimators": list(self.estimators), "sizes": list(self.sizes), "seed": str(self.seed)}
+
+    @classmethod
+    def from_plain(cls, data: dict[str, Any]) -> Self:
+        restored: dict[str, Any] = {key: tuple(value) for key, value in data.items() if isinstance(value, list)}
+        restored |= {"schedule": Schedule(**data["schedule"]), "seed": int(data["seed"])}
+        return cls(**data | restored)
+
+    def describe(self) -> dict[str, Any]:
+        """What it samples. Cells with one description are the same cell, however they are cut."""
+        plain = json.loads(json.dumps(self.to_plain()))
+        return {key: plain[key] for key in _DESCRIPTION}
+
+    @property
+    def key(self) -> bytes:
+        """With a replica's index, all that its noise depends on."""
+        identity = json.dumps([self.seed, self.scheme, self.schedule.timestep, self.purpose])
+        return hashlib.blake2b(identity.encode(), digest_size=32).digest()
+
+    @property
+    def label(self) -> str:
+        return f"{self.scheme} at timestep {self.schedule.timestep:g}"
+
+    def batch(self, index: int, replicas: int) -> Batch | None:
+        """The same replicas whatever the total, but for the last batch. None beyond the end."""
+        *ramp, full = self.sizes
+        first = sum(ramp[:index]) + max(0, index - len(ramp)) * full
+        size = ramp[index] if index < len(ramp) else full
+        return Batch(index, first, min(size, replicas - first), first + size <= replicas) if first < replicas else None
+
+    def batches(self, replicas: int) -> Iterator[Batch]:
+        return filter(None, takewhile(bool, (self.batch(index, replicas) for index in count())))

@@ -1,0 +1,16 @@
+"""A reason why a number may be further off than its error bar."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """`reason` is a few words, to stand beside the number. `warning` is one line that names the key to change.
+
+    Each entry of `places` maps dimensions to labels, and selects the results that it concerns; `{}` selects all.
+    """
+
+    reason: str
+    warning: str
+    places: list[dict[str, Any]] = field(default_factory=lambda: [{}])

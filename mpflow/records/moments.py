@@ -1,0 +1,75 @@
+"""Mergeable moments of the samples of an estimator.
+
+Every estimator's sample is x − c·y, where c, the steady-state mean of f, is known only as the mean of
+each sample's own time average a. So the means and central second moments of (x, y, a) are kept; x is
+itself a product, which makes these the mixed moments up to order four. The last axis holds
+n, x̄, ȳ, ā and the sums of xx, xy, xa, yy, ya, aa about those means.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpflow.records.series import Series
+
+Array = NDArray[Any]
+Sums = dict[Series, Array]  # each is [response, point, moment]
+
+_LEFT, _RIGHT = np.triu_indices(3)
+MOMENTS = ("n", "x", "y", "a", "xx", "xy", "xa", "yy", "ya", "aa")
+_HANDFUL = 16  # so few samples can cancel the error of c against the rest; two always do
+
+
+def moments(x: Array, y: Array | None = None, a: Array | None = None) -> Array:
+    """Over the last axis."""
+    result = np.zeros((*x.shape[:-1], len(MOMENTS)))
+    result[..., 0] = x.shape[-1]
+    centred: dict[Any, Array] = {}
+    for index, values in enumerate((x, y, a) if y is not None else (x,)):
+        assert values is not None
+        result[..., 1 + index] = mean = values.mean(axis=-1)
+        centred[index] = values - mean[..., None]
+    for slot, (left, right) in enumerate(zip(_LEFT, _RIGHT, strict=True)):
+        if right in centred:  # einsum and not BLAS, whose order of summation depends on its threads
+            result[..., 4 + slot] = np.einsum("...i,...i->...", centred[left], centred[right])
+    return result
+
+
+def joined(one: Array, other: Array) -> Array:
+    """The moments of two sets of samples together, by Chan's update, which does not cancel however large the means.
+
+    Zeros stand for no samples.
+    """
+    total = one + other
+    share, gap = other[..., :1] / np.maximum(total[..., :1], 1), other[..., 1:4] - one[..., 1:4]
+    total[..., 1:4] = one[..., 1:4] + share * gap
+    total[..., 4:] += one[..., :1] * share * gap[..., _LEFT] * gap[..., _RIGHT]
+    return total
+
+
+def merge(first: Sums, second: Sums) -> Sums:
+    """A series that only one of them has is kept as it is."""
+    return first | second | {series: joined(first[series], second[series]) for series in first.keys() & second.keys()}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: Array
+    stderr: Array
+    variance: Array  # of one sample
+    samples: Array
+
+
+def estimate_from(sums: Array) -> Estimate:
+    """The mean of x − c·y with its standard error, from moments [..., moment]. Each field is [...]."""
+    n, x, y, a = np.moveaxis(sums[..., :4], -1, 0)
+    with np.errstate(all="ignore"):
+        xx, xy, xa, yy, ya, aa = np.moveaxis(sums[..., 4:], -1, 0) / (n - 1)
+        variance = np.maximum(xx - 2 * a * xy + a * a * yy, 0)
+        # The error of c counts as far as ȳ is not 0.
+        with_centring = variance - 2 * y * (xa - a * ya) + y * y * aa
+        with_centring = np.where(n < _HANDFUL, np.maximum(with_centring, variance), with_centring)
+        # ā and ȳ come from the same samples: their covariance removes the bias of order 1/n.
+        return Estimate(x - a * y + np.nan_to_num(ya / n), np.sqrt(np.maximum(with_centring, 0) / n), variance, n)

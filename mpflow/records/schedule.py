@@ -1,0 +1,82 @@
+"""A run's lengths, in steps."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+# The fractions of the run at which variances are recorded.
+TIME_FRACTIONS = np.geomspace(1e-3, 1, 13)
+
+_WINDOWS_IN_A_SEGMENT = 8  # at least, so that neighbouring segments are nearly independent
+
+
+@dataclass(frozen=True)
+class Schedule:
+    timestep: float
+    burn_in: int
+    steps: int  # in one segment
+    window: int  # 0 where nothing uses it
+    segments: int = 1  # where replicas are few, each is cut into segments that count as samples
+
+    @classmethod
+    def from_times(
+        cls, timestep: float, burn_in: float, time: float, window: float, most_segments: int = 1
+    ) -> "Schedule":
+        steps = max(1, round(time / timestep))
+        lags = min(max(1, round(window / timestep)), steps) if window else 0
+        segments = min(max(steps // (_WINDOWS_IN_A_SEGMENT * max(lags, 1)), 1), most_segments)
+        return cls(timestep, round(burn_in / timestep), steps // segments, lags, segments)
+
+    @property
+    def total(self) -> int:
+        return self.burn_in + self.segments * self.steps
+
+    @cached_property
+    def block(self) -> int:
+        """Steps in a block of the sliding sums: enough to make them cheap, few enough to resolve the window."""
+        block = max(1, math.ceil(self.window / min(max(self.window // 8, 4), 8)))
+        while block > max(1, self.window // 48) and (math.ceil(self.window / block) + 1) * block > self.steps:
+            block -= 1
+        return block
+
+    @property
+    def blocks(self) -> int:
+        return self.steps // self.block
+
+    @property
+    def full_lags(self) -> int:
+        """Block lags in the window. Correlations count in full up to there, then taper over one block."""
+        return math.ceil(self.window / self.block)
+
+    @property
+    def lags(self) -> int:
+        """Block lags that are kept: on to twice the window, as evidence that the integral has levelled off."""
+        return min(2 * self.full_lags, self.blocks - 1)
+
+    @property
+    def window_fits(self) -> bool:
+        return self.lags >= self.full_lags
+
+    @property
+    def looks_beyond_window(self) -> bool:
+        return self.lags > self.full_lags
+
+    @cached_property
+    def times(self) -> tuple[int, ...]:
+        return tuple(max(1, round(fraction * self.steps)) for fraction in TIME_FRACTIONS)
+
+    @cached_property
+    def marks(self) -> tuple[int, ...]:
+        """The steps of a segment after which the sums are copied."""
+        return tuple(sorted({1, self.window or 1, *self.times}))
+
+    @cached_property
+    def monitored(self) -> tuple[int, ...]:
+        """When temperature and energy are looked at: through the burn-in, then through the run."""
+        settling = np.linspace(0, self.burn_in, 8, endpoint=False)
+        return tuple(sorted({int(step) for step in (*settling, *np.linspace(self.burn_in, self.total, 33))}))
+
+    def at(self, steps: tuple[int, ...]) -> list[int]:
+        return [self.marks.index(step) for step in steps]

@@ -1,0 +1,41 @@
+"""The keys of a batch's sums."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Self
+
+
+class Kind(StrEnum):
+    """What a series holds. Its text is part of the stored format."""
+
+    MEAN = "mean"  # a sample's time average of f
+    DRIFT = "drift"  # the average up to each mark, less the whole average
+    VALUE = "value"  # an estimator itself
+    WHOLE_RUN = "whole"  # its value over all segments of a replica
+    IN_TIME = "time"  # its value, had the run stopped earlier
+    INTEGRAL = "lag"  # its value for each window
+    TAIL = "tail"  # what the longest window adds to each of those
+    NONLINEAR = "nonlinear"  # its bias from a finite forcing
+    MONITOR = "monitor"  # what a system watches, such as its temperature
+
+
+@dataclass(frozen=True, order=True)
+class Series:
+    """One array of moments in a batch. `owner` is an estimator's or a monitor's name, or empty for f itself."""
+
+    kind: Kind
+    owner: str = ""
+
+    @property
+    def name(self) -> str:
+        """As it is stored: `mean`, `mp2/value` or `monitor/energy`."""
+        parts = (self.kind.value, self.owner) if self.kind is Kind.MONITOR else (self.owner, self.kind.value)
+        return "/".join(filter(None, parts))
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        first, _, last = name.rpartition("/")
+        return cls(Kind.MONITOR, last) if first == Kind.MONITOR else cls(Kind(last), first)
+
+
+MEAN, DRIFT = Series(Kind.MEAN), Series(Kind.DRIFT)

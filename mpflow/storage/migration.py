@@ -1,0 +1,47 @@
+"""Reads a folder of format 1, which has no plan: its manifest holds the choices, and its groups describe the cells."""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpflow.records.cell import Cell
+from mpflow.records.plan import Plan, PlannedCell, Target
+from mpflow.records.schedule import Schedule
+from mpflow.storage.arrays import read_attributes
+
+
+def plan_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Callable[[Cell], Cell]) -> Plan | None:
+    """The settled plan of the run that wrote the manifest; None if there is none of that format.
+
+    Format 1 does not store how a cell is cut, so `sized` must still cut those cells as that release did.
+    """
+    try:
+        manifest = json.loads((folder / "manifest.json").read_bytes())
+        if manifest["format_version"] != 1:
+            return None
+        study, entries = dict(manifest["study"]), list(manifest["cells"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+    physics = json.dumps({key: value for key, value in study.items() if key in physical_keys})
+    groups = {path.name: read_attributes(path).get("cell") for path in sorted(folder.glob("batches/*/"))}
+
+    def planned(entry: dict[str, Any], is_evidence: bool = False) -> PlannedCell:
+        estimators, schedule = tuple(entry["estimators"]), Schedule(**entry["schedule"])
+        eta = study["eta"] if "nemd" in estimators else 0.0
+        cell = Cell(physics, entry["scheme"], estimators, schedule, study["seed"], eta)
+        if is_evidence:  # that release's pilot always had this seed
+            cell = replace(cell, seed=1, purpose="pilot")
+        cell = sized(cell)
+        addresses = [name for name, description in groups.items() if description == cell.describe()]
+        address = cell.address if cell.address in addresses or not addresses else addresses[-1]
+        return PlannedCell(replace(cell, address=address), Target(entry["replicas"]))
+
+    cells = tuple(map(planned, entries))
+    defaults = {"estimators": list(dict.fromkeys(name for entry in entries for name in entry["estimators"]))}
+    chosen = {key: (defaults | study)[key] for key in manifest["chosen"]}
+    reasons = dict.fromkeys(chosen, "an earlier release chose it")
+    evidence = manifest["evidence"] and planned(manifest["evidence"], is_evidence=True)
+    warnings = tuple(manifest["warnings"])
+    return Plan(manifest["name"], study, chosen, reasons, cells, evidence, warnings=warnings, settled=True)

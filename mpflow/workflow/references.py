@@ -1,0 +1,64 @@
+"""Exact values for a study: inside a run, and as the table of `mpflow exact`."""
+
+import math
+
+from mpflow.analysis.datasets import RESULT, references
+from mpflow.analysis.tables import as_csv
+from mpflow.dynamics import build
+from mpflow.errors import MpflowError
+from mpflow.exact.solve import Request, solve
+from mpflow.exact.values import ExactValues
+from mpflow.messages import log
+from mpflow.planning.choices import listed
+from mpflow.planning.grid import Grid
+from mpflow.planning.planner import make_plan
+from mpflow.records.plan import Plan, Sampler
+
+_FREE_SECONDS = 2.0  # that `exact: auto` may always take
+_SHARE = 0.1  # of the simulation's work, which it may take if that is more
+
+
+def _requests(plan: Plan) -> list[Request]:
+    cells = (planned.cell for planned in plan.cells if planned.target.replicas)
+    return [Request(cell.scheme, cell.estimators, cell.schedule) for cell in cells]
+
+
+def exact_for_run(plan: Plan) -> ExactValues:
+    if plan.study["exact"] == "never":
+        return ExactValues()
+    seconds = math.inf if plan.study["exact"] == "always" else max(_FREE_SECONDS, _SHARE * plan.seconds)
+    values = solve(build(plan.physics), _requests(plan), seconds, curves=True)
+    for text in values.notes:
+        log.info(f"{plan.name}: {text}")
+    return values
+
+
+def exact_table(grid: Grid, sample: Sampler) -> str:
+    """Of a checked study, as CSV. `sample` runs the pilot, where the study leaves its lengths open."""
+    dynamics = grid.dynamics
+    if not (values := solve(dynamics, [])).reference:
+        raise MpflowError(values.notes[0])
+    study = grid.study.replace(burn_in=0)  # the start is stationary
+    if study.time and not study.window and not grid.uses_window:
+        study = study.replace(window=study.time)
+    plan = make_plan(Grid(study), sample)
+    if plan.chosen.keys() & {"time", "window", "timesteps"}:
+        log.info(f"{plan.name}: chose {listed(plan.chosen)}")
+    if not values.notes:
+        values = solve(dynamics, _requests(plan))
+        if values.notes and not values.expected:
+            raise MpflowError(values.notes[0])
+    for text in values.notes:
+        log.info(text)
+
+    means = {(row.scheme, row.estimator, row.timestep): row.mean for row in values.expected}
+    limits, unknown = references({}, dynamics, values).tolist(), [math.nan] * len(dynamics.responses)
+    rows = (
+        (cell.scheme, name, response.forcing, response.observable, cell.schedule.timestep, mean, limit)
+        for cell in _requests(plan)
+        for name in cell.estimators
+        for response, mean, limit in zip(
+            dynamics.responses, means.get((cell.scheme, name, cell.schedule.timestep), unknown), limits, strict=True
+        )
+    )
+    return as_csv((*RESULT, "expected", "reference"), rows)

@@ -1,0 +1,133 @@
+"""What each rule of the Snakefile does: it reads its inputs, takes one step of a `StudyRun`, and writes its output."""
+
+import json
+import threading
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from mpflow.analysis.tables import answers
+from mpflow.cluster.collect import Collector
+from mpflow.cluster.pool import choose_pool
+from mpflow.errors import MpflowError
+from mpflow.exact.values import ExactValues
+from mpflow.messages import log
+from mpflow.planning.grid import checked
+from mpflow.plots.cost import plot_cost
+from mpflow.plots.files import DRAWING, save, save_study_plots
+from mpflow.plots.paper import FIGURES
+from mpflow.plots.particles import plot_against_length
+from mpflow.records.plan import Plan
+from mpflow.storage.files import write_text
+from mpflow.storage.folder import locked
+from mpflow.storage.results import read_dataset, write_dataset
+from mpflow.study import Study
+from mpflow.workflow.cost import measure_costs
+from mpflow.workflow.settings import Settings
+from mpflow.workflow.study_run import StudyRun, refuse_divergence
+
+
+class _OpenStudy(ExitStack):
+    """A study's folder, locked from its first step until its results are combined."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.opening = threading.Lock()
+        self.steps: StudyRun | None = None
+        self.plan: Plan | None = None
+
+
+class RuleBodies(ExitStack):
+    """Each public method is a step that a job can ask for. Its arguments are the words of the job's command."""
+
+    def __init__(self, settings: Settings, cores: int) -> None:
+        super().__init__()
+        self._settings = settings
+        self._open: dict[str, _OpenStudy] = defaultdict(lambda: self.enter_context(_OpenStudy()))
+        pool = choose_pool(settings.workers or cores, settings.scheduler, settings.slurm)
+        self._collector = Collector(self.enter_context(pool))
+
+    def _planned(self, study: str) -> tuple[StudyRun, Plan]:
+        """Planning is quick where the folder has the plan, so every step may ask for it."""
+        with (entry := self._open[study]).opening:
+            if not entry.steps or not entry.plan:
+                entry.enter_context(locked(folder := Path(self._settings.results, study)))
+                entry.steps = StudyRun(self._collector, folder)
+                entry.plan = entry.steps.plan(checked(self._settings.studies[study].study))
+                # Snakemake runs only as many jobs at once as it has cores, and a cluster may have room for all cells.
+                entry.steps.start(entry.plan.cells, entry.plan.name)
+            return entry.steps, entry.plan
+
+    def plan(self, study: str) -> None:
+        self._planned(study)
+
+    def simulate(self, study: str, scheme: str, timestep: str, output: str) -> None:
+        steps, plan = self._planned(study)
+        planned = plan.cells[self._settings.studies[study].cells.index((scheme, timestep))]
+        (sampled,) = steps.simulate([planned], plan.name)
+        write_text(Path(output), json.dumps({"cell": sampled.cell.to_plain(), "replicas": sampled.replicas}))
+
+    def review(self, study: str) -> None:
+        steps, plan = self._planned(study)
+        self._open[study].plan = steps.review(plan)
+
+    def _settled(self, study: str) -> tuple[StudyRun, Plan]:
+        if not self._planned(study)[1].settled:  # the folder has lost its plan since an earlier workflow
+            with self._open[study].opening:
+                steps, plan = self._open[study].steps, self._open[study].plan
+                assert steps and plan
+                self._open[study].plan = steps.review(plan)
+        return self._planned(study)
+
+    def aggregate(self, study: str, estimator: str, output: str) -> None:
+        steps, plan = self._settled(study)
+        write_dataset(steps.aggregate(plan, estimator), Path(output))
+
+    def solve(self, study: str) -> None:
+        steps, plan = self._settled(study)
+        steps.solve(plan)
+
+    def combine(self, study: str, exact: str, *estimators: str) -> None:
+        steps, plan = self._settled(study)
+        try:
+            values = ExactValues.from_json(Path(exact).read_text(encoding="utf-8"))
+            estimates = {Path(path).stem: read_dataset(Path(path)) for path in estimators}
+        except Exception:  # damage fails in many ways, and these files follow from the store
+            values, estimates = steps.solve(plan), {name: steps.aggregate(plan, name) for name in plan.estimators}
+        for line in answers(steps.combine(plan, estimates, values)):
+            log.info(f"{study}: {line}")
+        self._open.pop(study).close()
+
+    def plot(self, estimates: str, *names: str) -> None:
+        with DRAWING:
+            save_study_plots(_read(estimates), Path(estimates).parent, names)
+
+    def draw(self, picture: str, *estimates: str) -> None:
+        """One of the paper's figures, or a conductance against length."""
+        stem, datasets = Path(picture).with_suffix(""), list(map(_read, estimates))
+        with DRAWING:
+            save(FIGURES[stem.name](*datasets) if stem.name in FIGURES else plot_against_length(datasets), stem)
+
+    def measure_costs(self, study: str, table: str) -> None:
+        write_text(Path(table), measure_costs(Study.from_file(study)).to_csv(index=False, lineterminator="\n"))
+
+    def draw_costs(self, table: str, picture: str) -> None:
+        with DRAWING:
+            save(plot_cost(pd.read_csv(table)), Path(picture).with_suffix(""))
+
+    def verify(self, *estimates: str) -> None:
+        results = self._settings.results
+        figures = f", and the figures in {results}/figures" * Path(results, "figures").is_dir()
+        log.info(f"each study's tables and plots are in its folder in {results}{figures}")
+        for path in estimates:
+            refuse_divergence(_read(path))
+
+
+def _read(path: str) -> xr.Dataset:
+    try:
+        return read_dataset(Path(path))
+    except Exception:
+        raise MpflowError(f"{path} is damaged; delete it, and run again to rebuild it from the batches") from None

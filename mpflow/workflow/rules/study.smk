@@ -1,0 +1,132 @@
+# The batches are no job's output, so Snakemake never deletes them.
+
+
+rule plan_study:
+    """Make the choices that the study leaves open, by a pilot run, unless its folder has them."""
+    localrule: True
+    output:
+        plan=f"{RESULTS}/{{study}}/plan.json",
+    log:
+        f"{RESULTS}/logs/{{study}}/plan.log",
+    priority: 1  # so that the cells of all studies start together
+    params:
+        step=STEP,
+        digest=lambda wildcards: entry(wildcards).digest,
+    shell:
+        "{params.step} {log:q} plan {wildcards.study:q}"
+
+
+rule simulate_cell:
+    """Run the batches of one scheme and timestep as Dask tasks, and keep their sums in Zarr."""
+    localrule: True
+    input:
+        plan=ancient(rules.plan_study.output.plan),
+    output:
+        cell=f"{RESULTS}/{{study}}/cells/{{scheme}}/{{timestep}}.json",
+    log:
+        f"{RESULTS}/logs/{{study}}/simulate/{{scheme}}/{{timestep}}.log",
+    params:
+        step=STEP,
+        digest=lambda wildcards: entry(wildcards).cell_digest,
+    shell:
+        "{params.step} {log:q} simulate {wildcards.study:q} {wildcards.scheme:q} {wildcards.timestep:q} {output:q}"
+
+
+rule review_study:
+    """Look at all cells together, sample more where they call for it, and settle the plan."""
+    localrule: True
+    input:
+        plan=rules.plan_study.output.plan,
+        cells=cells,
+    output:
+        manifest=f"{RESULTS}/{{study}}/manifest.json",
+    log:
+        f"{RESULTS}/logs/{{study}}/review.log",
+    params:
+        step=STEP,
+    shell:
+        "{params.step} {log:q} review {wildcards.study:q}"
+
+
+rule aggregate_estimator:
+    """Turn one estimator's sums in the store into its estimates on the grid."""
+    localrule: True
+    input:
+        manifest=rules.review_study.output.manifest,
+    output:
+        estimates=directory(f"{RESULTS}/{{study}}/estimators/{{estimator}}.zarr"),
+    log:
+        f"{RESULTS}/logs/{{study}}/aggregate/{{estimator}}.log",
+    params:
+        step=STEP,
+    shell:
+        "{params.step} {log:q} aggregate {wildcards.study:q} {wildcards.estimator:q} {output:q}"
+
+
+rule compute_exact:
+    """Lin(f) and each estimator's exact mean, where they are in reach."""
+    localrule: True
+    input:
+        manifest=rules.review_study.output.manifest,
+    output:
+        exact=f"{RESULTS}/{{study}}/exact.json",
+    log:
+        f"{RESULTS}/logs/{{study}}/exact.log",
+    params:
+        step=STEP,
+    shell:
+        "{params.step} {log:q} solve {wildcards.study:q}"
+
+
+rule summarise_study:
+    """Combine the estimators into datasets and tables, with their limits and their doubts."""
+    localrule: True
+    input:
+        estimators=estimators,
+        exact=rules.compute_exact.output.exact,
+    output:
+        estimates=directory(f"{RESULTS}/{{study}}/estimates.zarr"),
+        variance=directory(f"{RESULTS}/{{study}}/variance.zarr"),
+        table=reported("estimates.csv", "estimates"),
+        limit=reported("limit.csv", "limit"),
+    log:
+        f"{RESULTS}/logs/{{study}}/summarise.log",
+    params:
+        step=STEP,
+        version=mpflow.__version__,
+    shell:
+        "{params.step} {log:q} combine {wildcards.study:q} {input.exact:q} {input.estimators:q}"
+
+
+rule plot_study:
+    """The convergence, variance and window plots that every study gets."""
+    localrule: True
+    input:
+        estimates=rules.summarise_study.output.estimates,
+        code=plot_code,
+    output:
+        pictures=[reported(f"{name}.png", name) for name in ("convergence", "variance", "window")],
+        prints=[f"{RESULTS}/{{study}}/{name}.pdf" for name in ("convergence", "variance", "window")],
+    log:
+        f"{RESULTS}/logs/{{study}}/plot.log",
+    params:
+        step=STEP,
+    shell:
+        "{params.step} {log:q} plot {input.estimates:q} convergence variance window"
+
+
+rule plot_monitors:
+    """Temperature, energy and g(r) of a system of many particles."""
+    localrule: True
+    input:
+        estimates=rules.summarise_study.output.estimates,
+        code=plot_code,
+    output:
+        picture=reported("monitors.png", "monitors"),
+        print=f"{RESULTS}/{{study}}/monitors.pdf",
+    log:
+        f"{RESULTS}/logs/{{study}}/monitors.log",
+    params:
+        step=STEP,
+    shell:
+        "{params.step} {log:q} plot {input.estimates:q} monitors"

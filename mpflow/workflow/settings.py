@@ -1,0 +1,102 @@
+"""The Snakemake workflow's configuration, checked before any job runs."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpflow.errors import MpflowError
+from mpflow.planning.choices import TIMESTEP_SHARES
+from mpflow.planning.grid import checked
+from mpflow.records.plan import request_of
+from mpflow.study import Study, fields, limits
+from mpflow.study.names import nearest
+from mpflow.versions import identity
+
+_DEFAULTS = {"results": "results", "size": "default", "sizes": {"default": {}}, "root": "."}
+_KEYS = ("studies", *_DEFAULTS, "workers", "scheduler", "slurm")
+_RESERVED = ("figures", "published", "logs")
+
+
+def _digest(keys: dict[str, Any]) -> str:
+    """Snakemake sees neither into a study nor into the package. This changes when the results would."""
+    return hashlib.sha256(json.dumps([identity(), keys]).encode()).hexdigest()
+
+
+class Entry:
+    """A checked study, and its grid as wildcards. Automatic timesteps are auto1, auto2 and so on, the largest first."""
+
+    def __init__(self, study: Study, shipped: bool) -> None:
+        grid, keys = checked(study), study.to_dict()
+        self.study, self.shipped, self.has_monitors = study, shipped, grid.dynamics.has_monitors
+        timesteps = [*map(repr, study.timesteps or ())] or [f"auto{rank + 1}" for rank in range(len(TIMESTEP_SHARES))]
+        self.cells = [(scheme, timestep) for scheme in grid.pairings for timestep in timesteps]
+        self.estimators = [estimator.name for estimator in grid.estimators]
+        self.digest = _digest(keys)
+        self.cell_digest = _digest(request_of(keys) | {"schemes": None, "timesteps": None})
+
+
+@dataclass(frozen=True)
+class Settings:
+    studies: dict[str, Entry]
+    root: Path  # where a path is looked for, if it is not in the working folder
+    results: str
+    workers: int | None
+    scheduler: str | None
+    slurm: Path | None
+
+    def shipped(self, name: str) -> bool:
+        """A user's own example1.yaml is not the paper's."""
+        return name in self.studies and self.studies[name].shipped
+
+    def chains(self) -> list[str]:
+        """The studies of chains, if they differ in their length alone."""
+        systems = {name: entry.study.to_dict()["system"] for name, entry in self.studies.items()}
+        chains = {name: system for name, system in systems.items() if "chain" in system}
+        lengths = {system["chain"].pop("sites") for system in chains.values()}
+        return list(chains) if len(lengths) > 1 and len(set(map(json.dumps, chains.values()))) == 1 else []
+
+
+def read_settings(config: Mapping[str, Any]) -> Settings:
+    """Values from `--config` may arrive as text, so each is converted by its declared type."""
+    for key in config:
+        if key not in _KEYS:
+            raise MpflowError(f"unknown config key {key!r}{nearest(str(key), _KEYS)}; use {', '.join(_KEYS)}")
+
+    def read(key: str, reader: fields.Reader) -> Any:
+        try:
+            value = _DEFAULTS.get(key) if config.get(key) is None else config[key]
+            return None if value is None else reader(value)
+        except ValueError as error:
+            raise MpflowError(f"config key {key}: {error}") from None
+
+    root = Path(read("root", fields.text))
+
+    def locate(path: str) -> Path:
+        return Path(path) if Path(path).exists() or not (root / path).exists() else root / path
+
+    sizes = read("sizes", fields.named(fields.named(fields.whole(2, limits.REPLICAS))))
+    counts = {(root / path).resolve(): count for path, count in sizes[read("size", fields.one_of(*sizes))].items()}
+    studies: dict[str, Entry] = {}
+    for path in map(locate, read("studies", fields.list_of(fields.text, limits.CELLS, distinct=True)) or ()):
+        study = Study.from_file(path)
+        if replicas := counts.get(path.resolve()):
+            study = study.replace(replicas=replicas, tolerance=None, max_replicas=None)
+        if study.name in (*studies, *_RESERVED) or set(study.name) & set("{}") or study.name.startswith("."):
+            problem = f"its name must differ from the other studies' and from {', '.join(_RESERVED)}"
+            raise MpflowError(f"{path}: {problem}, and have no braces or leading dot; rename the file")
+        shipped = "root" in config and path.resolve().parent == (root / "config").resolve()
+        studies[study.name] = Entry(study, shipped)
+    if not studies:
+        raise MpflowError("the config names no study; give some, as in --config studies=[my.yaml]")
+    slurm = read("slurm", fields.text)
+    return Settings(
+        studies,
+        root,
+        read("results", fields.text).rstrip("/"),
+        read("workers", fields.whole(1, 4096)),
+        read("scheduler", fields.text),
+        slurm and locate(slurm),
+    )

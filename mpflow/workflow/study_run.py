@@ -1,0 +1,152 @@
+"""The steps that take one study to its results: plan, simulate, review, aggregate, solve, combine."""
+
+import threading
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+import xarray as xr
+
+from mpflow.analysis.aggregate import aggregate
+from mpflow.analysis.datasets import combine, variance_dataset
+from mpflow.analysis.doubts import find_doubts
+from mpflow.analysis.doubts.findings import Findings
+from mpflow.analysis.sums import CellSums
+from mpflow.analysis.tables import estimates_csv, limit_csv
+from mpflow.batches.sizing import sized
+from mpflow.batches.stopping import replicas_wanted
+from mpflow.batches.task import run_batch
+from mpflow.cluster.collect import Collector, Job
+from mpflow.dynamics import PHYSICAL_KEYS
+from mpflow.errors import DivergenceError
+from mpflow.exact.values import ExactValues
+from mpflow.messages import log
+from mpflow.planning.choices import listed
+from mpflow.planning.grid import Grid
+from mpflow.planning.planner import make_plan
+from mpflow.planning.review import settle
+from mpflow.records.plan import Plan, PlannedCell, Sampled
+from mpflow.storage.batches import Store, ZarrStore
+from mpflow.storage.files import write_text
+from mpflow.storage.migration import plan_of_format_1
+from mpflow.storage.plans import keep_plan, stored_plans, write_manifest
+from mpflow.storage.results import write_dataset
+from mpflow.versions import identity
+from mpflow.workflow.references import exact_for_run
+
+
+def plans_in(folder: Path) -> list[Plan]:
+    """The latest first, whichever release wrote them."""
+    return [*stored_plans(folder), *filter(None, [plan_of_format_1(folder, PHYSICAL_KEYS, sized)])]
+
+
+class StudyRun:
+    """The caller holds the folder's lock. With no folder, or one that is not `writable`, nothing is written.
+
+    Steps may run in several threads at once, and the runs of several studies may share one collector.
+    """
+
+    def __init__(self, collector: Collector, folder: Path | None = None, writable: bool = True) -> None:
+        self.collector, self.folder = collector, folder if writable else None
+        self.store = ZarrStore(folder / "batches", writable) if folder else Store()
+        self._earlier = plans_in(folder) if folder else []
+        self._jobs: dict[str, Job] = {}
+        self._access = threading.Lock()
+
+    def plan(self, grid: Grid) -> Plan:
+        """Makes the choices that a checked study leaves open, unless the folder has them."""
+        if self.folder and not stored_plans(self.folder):
+            for migrated in self._earlier:  # its manifest is about to be replaced
+                keep_plan(migrated, self.folder, current=False)
+        plan = make_plan(grid, self.simulate, self._earlier)
+        if plan.chosen:
+            log.info(f"{plan.name}: chose {listed(plan.chosen)}")
+        self._keep(plan)
+        return plan
+
+    def start(self, cells: Sequence[PlannedCell], label: str) -> list[Job]:
+        """Hands cells to the cluster without waiting for them. One that is under way goes on from where it is."""
+        jobs = []
+        with self._access:
+            for planned in cells:
+                cell, most, goal = planned.cell, planned.target.replicas, partial(replicas_wanted, planned)
+                job = self._jobs.get(cell.address)
+                if not job or (job.most != most and job.replicas != most):
+                    job = self._jobs[cell.address] = Job(
+                        cell, self.store, most, goal, partial(run_batch, identity()), label
+                    )
+                self.collector.enlist(job, goal)
+                jobs.append(job)
+        return jobs
+
+    def simulate(self, cells: Sequence[PlannedCell], label: str) -> list[Sampled]:
+        """Takes cells to their targets, computing only the batches that are not stored."""
+        self.collector.wait(jobs := self.start(cells, label))
+        sampled = [Sampled(job.cell, job.replicas, job.sums) for job in jobs]
+        for one in sampled:
+            self.store.finish(one)
+        return sampled
+
+    def review(self, plan: Plan) -> Plan:
+        """Settles the plan, with whatever more sampling its cells call for."""
+        self._keep(plan := settle(plan, self.simulate, self._keep))
+        sampled = self.simulate(plan.all_cells, plan.name)
+        counts = sum((job.counts for job in self._jobs.values() if job.cell.purpose == "estimate"), Counter[str]())
+        resumed = f", resumed {counts['resumed']} from checkpoints" * bool(counts["resumed"])
+        damaged = f"; {self.store.damaged} damaged part(s) of the store were left unread" * bool(self.store.damaged)
+        log.info(f"{plan.name}: reused {counts['reused']} batches{resumed}, computed {counts['computed']}{damaged}")
+        if self.folder:
+            write_manifest(plan, sampled, self.folder)
+        return plan
+
+    def aggregate(self, plan: Plan, estimator: str) -> xr.Dataset:
+        """One estimator's results, from the store."""
+        cells = [planned for planned in plan.cells if estimator in planned.cell.estimators]
+        return aggregate(estimator, self._read(cells, plan.name, estimator))
+
+    def solve(self, plan: Plan) -> ExactValues:
+        """Lin(f) and each estimator's exact mean, where they are in reach."""
+        exact = exact_for_run(plan)
+        if self.folder:
+            write_text(self.folder / "exact.json", exact.to_json())
+        return exact
+
+    def combine(self, plan: Plan, estimates: Mapping[str, xr.Dataset], exact: ExactValues) -> xr.Dataset:
+        """The study's dataset and tables, with a warning for whatever looks wrong."""
+        cells = self._read(plan.all_cells, plan.name)
+        dataset = combine(plan, estimates, cells, exact)
+        doubts = find_doubts(Findings(plan, cells, dataset))
+        dataset.attrs["warnings"] = [*plan.warnings, *(doubt.warning for doubt in doubts)]
+        for text in dataset.attrs["warnings"]:
+            log.warning(text)
+        if self.folder:
+            write_text(self.folder / "estimates.csv", estimates_csv(dataset))
+            write_text(self.folder / "limit.csv", limit_csv(dataset))
+            write_dataset(dataset, self.folder / "estimates.zarr")
+            write_dataset(variance_dataset(dataset), self.folder / "variance.zarr")
+        return dataset
+
+    def _keep(self, plan: Plan) -> None:
+        if self.folder:
+            keep_plan(plan, self.folder)
+
+    def _read(self, cells: Sequence[PlannedCell], label: str, owner: str | None = None) -> list[CellSums]:
+        sampled = self.simulate(cells, label)  # a batch may have been damaged since an earlier workflow stored it
+        batches = (self.store.read(one.cell, one.replicas) for one in sampled)
+        return [
+            CellSums.from_batches(one.cell, one.replicas, rows, owner)
+            for one, rows in zip(sampled, batches, strict=True)
+        ]
+
+
+def refuse_divergence(dataset: xr.Dataset) -> None:
+    diverged = dataset["diverged"].to_series()
+    if cells := list(diverged[diverged].index):
+        names = ", ".join(f"{scheme} at timestep {timestep:g}" for scheme, timestep in cells)
+        others = "; the other cells' results are complete" * (len(cells) < len(diverged))
+        remedy = f"use smaller `timesteps`, such as {min(timestep for _, timestep in cells) / 2:g}"
+        remedy += ", and check that no expression leaves its domain"
+        raise DivergenceError(
+            f"{dataset.attrs['name']}: {names} diverged and gave no estimate; {remedy}{others}", dataset
+        )
