@@ -12,7 +12,7 @@ from mpflow.analysis.tables import answers
 from mpflow.cluster.collect import Collector
 from mpflow.cluster.pool import Pool, choose_pool
 from mpflow.errors import MpflowError
-from mpflow.messages import log
+from mpflow.messages import log, signs_of_life, stage
 from mpflow.planning.grid import Grid, checked
 from mpflow.storage.batches import ZarrStore
 from mpflow.storage.folder import locked
@@ -36,13 +36,15 @@ def run(
 
     Returns:
         `estimate` and `stderr` over (scheme, estimator, forcing, observable, timestep), `limit` and
-            `limit_stderr` over the first four for h → 0, and the evidence behind them.
+            `limit_stderr` over the first four for h → 0, and the evidence behind them. `doubt` and `limit_doubt` are
+            empty, or say why a number may be further off than its error bar.
 
     Raises:
         StudyError: Before any work, if the study is unsound.
         DivergenceError: At the end, if a cell diverged. Its `dataset` holds the other cells.
     """
-    dataset = run_on(choose_pool(workers, client=client), checked(load(study)), None if out is None else Path(out))
+    with signs_of_life():
+        dataset = run_on(choose_pool(workers, client=client), checked(load(study)), None if out is None else Path(out))
     for line in answers(dataset):
         log.info(line)
     refuse_divergence(dataset)
@@ -60,6 +62,7 @@ def run_on(pool: Pool, grid: Grid, folder: Path | None) -> xr.Dataset:
         if folder:
             from mpflow.plots.files import save_study_plots
 
+            stage(f"drawing {plan.name}")
             save_study_plots(dataset, folder)
     return dataset
 

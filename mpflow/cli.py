@@ -13,11 +13,12 @@ import click
 import mpflow
 from mpflow.errors import MpflowError
 from mpflow.failures import exit_status
-from mpflow.messages import log
+from mpflow.messages import log, signs_of_life
 
 if TYPE_CHECKING:
     from mpflow.planning.grid import Grid
 
+_DOUBTED = 3  # the exit status under --strict
 _STUDY = click.argument("study", type=click.Path(path_type=Path))
 
 
@@ -56,9 +57,16 @@ def commands() -> None:
 @click.option(
     "--dry-run", is_flag=True, help="Print the cells, the replica-steps and the time needed, and write nothing."
 )
+@click.option("--strict", is_flag=True, help="Exit with status 3 if any result carries a doubt.")
 def run(
-    study: Path, out: Path | None, workers: int | None, scheduler: str | None, slurm: Path | None, dry_run: bool
-) -> None:
+    study: Path,
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    slurm: Path | None,
+    dry_run: bool,
+    strict: bool,
+) -> int:
     """Run a study, and write its tables and plots.
 
     Run it again to go on after an interruption, or to add replicas, timesteps or schemes.
@@ -71,7 +79,7 @@ def run(
         from mpflow.workflow.forecast import forecast
 
         click.echo("\n".join(forecast(grid, folder, workers)))
-        return
+        return 0
     from mpflow.analysis.tables import answers
     from mpflow.api import run_on
     from mpflow.cluster.pool import choose_pool
@@ -82,6 +90,7 @@ def run(
     for line in answers(dataset):
         click.echo(line)
     refuse_divergence(dataset)
+    return _DOUBTED if strict and any((dataset[name] != "").any() for name in ("doubt", "limit_doubt")) else 0
 
 
 @commands.command()
@@ -101,8 +110,11 @@ def exact(study: Path) -> None:
 def check(study: Path) -> None:
     """Check a study, and print it with its defaults."""
     from mpflow.planning.choices import with_defaults
+    from mpflow.study.schema import ambiguities_of
 
-    click.echo(with_defaults(_checked(study)), nl=False)
+    click.echo(with_defaults(grid := _checked(study)), nl=False)
+    for doubt in ambiguities_of(grid.study):
+        log.warning(doubt.warning)
 
 
 @commands.command()
@@ -136,7 +148,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not cost the answer
     try:
-        sys.exit(exit_status(_invoke))
+        with signs_of_life():
+            sys.exit(exit_status(_invoke))
     finally:
         gc.freeze()  # nor is there any need to collect on the way out
 

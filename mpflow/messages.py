@@ -1,12 +1,16 @@
 """The logger `mpflow`, which prints one-line notes and warnings on standard error."""
 
 import logging
+import math
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
+_FIRST_SILENCE, _LONGEST_SILENCE = 4.0, 15.0  # seconds
 _CLEAR_LINE = "\r\033[K"  # a progress bar may stand there
 
 
@@ -23,6 +27,7 @@ class _StandardError(logging.Handler):
         with suppress(OSError, ValueError):
             sys.stderr.write(_CLEAR_LINE * sys.stderr.isatty() + self.format(record) + "\n")
             sys.stderr.flush()
+        shown()
 
 
 class _LogFile(logging.FileHandler):
@@ -50,6 +55,44 @@ def logging_to(path: Path) -> Iterator[None]:
         log.removeHandler(handler)
         with suppress(OSError):
             handler.close()
+
+
+@dataclass
+class _Activity:
+    doing: str = "setting up"
+    last_shown: float = -math.inf
+
+
+_activity = _Activity()
+
+
+def stage(doing: str) -> None:
+    """Says what is going on, for a sign of life to name."""
+    _activity.doing = doing
+
+
+def shown() -> None:
+    """Takes note that the user has just seen something."""
+    _activity.last_shown = time.monotonic()
+
+
+@contextmanager
+def signs_of_life() -> Iterator[None]:
+    """Logs a line whenever nothing else has shown for a while, so that no stage looks like a stall."""
+    started, ended = time.monotonic(), threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(0.25):
+            last = _activity.last_shown
+            if time.monotonic() > (last + _LONGEST_SILENCE if last > started else started + _FIRST_SILENCE):
+                log.info(f"{_activity.doing} ({duration(time.monotonic() - started)} so far)")
+
+    stage("setting up")
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
 
 
 def duration(seconds: float) -> str:

@@ -46,6 +46,7 @@ ESTIMATORS: "Registry[Estimator]" = Registry(
     "mpflow.estimators.green_kubo:GREEN_KUBO",
     "mpflow.estimators.sliding:SLIDING",
     "mpflow.estimators.nemd:NEMD",
+    "mpflow.estimators.static:STATIC",
 )
 SYSTEMS: "Registry[type[Dynamics]]" = Registry(
     "mpflow.dynamics.systems.langevin:Langevin",

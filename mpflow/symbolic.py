@@ -33,6 +33,13 @@ class Where(sp.Function):
         return Where(test, above.diff(symbol), below.diff(symbol))
 
 
+class Floor(sp.Function):
+    """The whole part, behind floor and mod. Like `Where`, it has no delta function in its derivative."""
+
+    def _eval_derivative(self, symbol: Symbol) -> Expr:
+        return sp.S.Zero
+
+
 def _elementwise(function: Callable[[float], float]) -> Callable[[Any], Array]:
     return np.vectorize(function, otypes=[float])
 
@@ -55,6 +62,7 @@ NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     sp.atanh: np.arctanh,
     sp.erf: _elementwise(math.erf),
     sp.erfc: _elementwise(math.erfc),
+    Floor: np.floor,
     sp.Pow: np.power,
     sp.Add: lambda *terms: reduce(np.add, terms),
     sp.Mul: lambda *factors: reduce(np.multiply, factors),

@@ -44,7 +44,7 @@ def test_the_stored_choices_give_the_same_digits():
 
 def test_correlations_that_never_end_are_refused(monkeypatch):
     monkeypatch.setattr(ManyReplicas, "pilot_patience", 0.2)
-    with pytest.raises(StudyError, match=r"window: correlations have not decayed.*`burn_in`"):
+    with pytest.raises(StudyError, match=r"window: correlations last until.*`burn_in`"):
         run(MOBILITY, system={"potential": "30*(q1**2 - 1)**2"}, observables="q1")
 
 

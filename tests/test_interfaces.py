@@ -59,8 +59,8 @@ def test_a_run_writes_the_tables_and_prints_its_answer(tmp_path):
     columns = (
         "scheme estimator forcing observable timestep estimate stderr variance replicas reference mean mean_stderr"
     )
-    assert list(table) == columns.split()
-    assert list(limit) == ["scheme", "estimator", "forcing", "observable", "estimate", "stderr", "reference"]
+    assert list(table) == [*columns.split(), "doubt"]
+    assert list(limit) == ["scheme", "estimator", "forcing", "observable", "estimate", "stderr", "reference", "doubt"]
     assert (len(table), len(limit), set(table["forcing"]), set(table["replicas"])) == (9, 3, {"F"}, {1000})
     assert len(list((tmp_path / "résultats 1").glob("*.p[nd][gf]"))) == 6
 

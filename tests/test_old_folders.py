@@ -40,7 +40,7 @@ def files(folder):
 
 
 def table(folder, name="estimates.csv"):
-    return pd.read_csv(folder / name, float_precision="round_trip")
+    return pd.read_csv(folder / name, converters={"estimate": float})
 
 
 @pytest.mark.parametrize("name", NAMES)

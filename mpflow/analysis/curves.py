@@ -7,7 +7,7 @@ import xarray as xr
 
 from mpflow.analysis.sums import CellSums, labels, on_the_grid
 from mpflow.dynamics.systems.base import Dynamics
-from mpflow.records.series import MEAN, Kind, Series
+from mpflow.records.series import ESCAPED, MEAN, Kind, Series
 
 
 def _integral(one: CellSums) -> xr.Dataset:
@@ -43,7 +43,10 @@ def means(cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
     def of_cell(one: CellSums) -> xr.Dataset:
         unknown = dict.fromkeys(("value", "stderr"), offsets * np.nan)
         mean = one[MEAN].isel(forcing=0, drop=True) if one.replicas else xr.Dataset(unknown)
-        return xr.Dataset({"mean": mean["value"] + offsets, "mean_stderr": mean["stderr"], "replicas": one.replicas})
+        part = xr.Dataset({"mean": mean["value"] + offsets, "mean_stderr": mean["stderr"], "replicas": one.replicas})
+        if dynamics.can_escape:
+            part["escaped"] = round((one[ESCAPED]["value"] * one[ESCAPED]["samples"]).item()) if ESCAPED in one else 0
+        return part
 
     return on_the_grid((one.cell, of_cell(one)) for one in cells).transpose("scheme", "observable", "timestep")
 

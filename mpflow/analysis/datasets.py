@@ -13,6 +13,7 @@ import xarray as xr
 import mpflow
 from mpflow.analysis.aggregate import aggregate
 from mpflow.analysis.curves import means, monitors, running_integral, truncation_area
+from mpflow.analysis.decay import left_out, pooled_tails
 from mpflow.analysis.limit import limits
 from mpflow.analysis.sums import RESPONSE, CellSums, labels
 from mpflow.dynamics import build
@@ -44,6 +45,8 @@ _DESCRIPTIONS = {
     "nonlinear_bias": "nemd's bias from a finite eta",
     "nonlinear_bias_stderr": "its standard error",
     "finite_time_bias": "the bias of mp1 and mp2 from a finite time, from the running integral",
+    "window_bias": "the size of what the window leaves out, from the decay of the running integral",
+    "escaped": "the replicas that left the bound state, and are left out",
     "variance_in_time": "one replica's variance, had it stopped earlier",
     "elapsed": "each time, rounded to whole steps",
 }
@@ -71,7 +74,10 @@ def combine(
         dataset.update(running_integral(found[0]))
         if ESTIMATORS[found[0].witnesses[-1]].is_response:
             dataset["finite_time_bias"] = -truncation_area(found[0]) / plan.study["time"]
-    dataset.update(limits(dataset))
+    beyond = left_out([tail for tail in pooled_tails(cells) if ESTIMATORS[tail.attrs["estimator"]].is_response])
+    dataset["window_bias"] = xr.full_like(dataset["reference"], np.nan) if beyond is None else beyond
+    dataset.update(limits(dataset, dynamics))
+    dataset = _without_errors_where_unseen(dataset, dynamics)
     dataset.update(monitors(grid, dynamics))
     for name in _DESCRIPTIONS.keys() & dataset.keys():
         dataset[name].attrs = {"description": _DESCRIPTIONS[str(name)]}
@@ -79,10 +85,22 @@ def combine(
     return _with_derived(dataset, dynamics, plan.study.get("reference", {}))
 
 
-def quick_look(plan: Plan, sampled: Sequence[Sampled]) -> xr.Dataset:
-    """The dataset so far, from sums that are still in memory."""
+def look_at(plan: Plan, sampled: Sequence[Sampled]) -> tuple[list[CellSums], xr.Dataset]:
+    """The cells and the dataset so far, from sums that are still in memory."""
     cells = [CellSums.from_batches(one.cell, one.replicas, [one.sums]) for one in sampled]
-    return combine(plan, {name: aggregate(name, cells) for name in plan.estimators}, cells, ExactValues())
+    return cells, combine(plan, {name: aggregate(name, cells) for name in plan.estimators}, cells, ExactValues())
+
+
+def _without_errors_where_unseen(dataset: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
+    """An observable that can vary and never did has an unknown response, and not one of 0 ± 0."""
+    firsts = dynamics.responses[: dataset.sizes["observable"]]
+    can_vary = xr.DataArray(
+        [bool(dynamics.observables[one.pairs[0][1]].free_symbols) for one in firsts], dims="observable"
+    )
+    unseen = (dataset["stderr"] == 0) & (dataset["mean_stderr"] == 0) & can_vary
+    return dataset.assign(
+        stderr=dataset["stderr"].where(~unseen), limit_stderr=dataset["limit_stderr"].where(~unseen.any("timestep"))
+    )
 
 
 def _with_times(dataset: xr.Dataset, plan: Plan) -> xr.Dataset:
@@ -161,6 +179,8 @@ def _attributes(plan: Plan) -> dict[str, Any]:
         "name": plan.name,
         "study": json.dumps(plan.study),
         "chosen": list(plan.chosen),
+        "reasons": json.dumps(plan.reasons),
+        "remarks": list(build(plan.physics).remarks),
         "seed": seed if seed < 2**53 else str(seed),  # JSON readers round what is larger
         **{key: plan.study[key] for key in ("time", "window", "burn_in")},
         "mpflow_version": mpflow.__version__,

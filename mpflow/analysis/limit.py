@@ -6,14 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc
+from scipy.special import chdtrc, softmax
 
+from mpflow.dynamics.systems.base import Dynamics
 from mpflow.registry import ESTIMATORS, SCHEMES
 from mpflow.symbolic import Array
 
 FEWEST_TIMESTEPS = 3
+_MOST_TERMS = 2  # in the fit that gives the value
 _ADEQUATE = 0.01  # the p-value of χ² from which a fit is accepted
-_ALARMING = 1e-4
+_ALARMING = 1e-4  # and below which the points do not follow it
+_VISIBLE = 1e-4  # of the values: a smaller misfit is no cause for doubt
+_PRECISION = 1e-7  # of the values: normals are float32, and common noise can cancel down to that
+# How each further power of h compares with the one before at the largest timestep, and the chance of that ratio.
+_RATIOS, _CHANCES = np.array([0.1, 0.3, 1.0]), np.array([0.45, 0.45, 0.1])
+_NOISE_IN_A_BIAS = 2  # standard errors of a measured bias that are put down to noise
 
 
 @dataclass(frozen=True)
@@ -23,43 +30,60 @@ class Limit:
     follows: bool = True  # False: the points do not follow the fit
 
 
-def _fit(timesteps: Array, values: Array, errors: Array, powers: Sequence[int]) -> tuple[float, float, Array]:
-    """The intercept, its standard error, and the residuals in standard errors."""
-    design = (timesteps[:, None] / timesteps.max()) ** np.array([0, *powers]) / errors[:, None]
+def _design(timesteps: Array, errors: Array, powers: Sequence[float]) -> Array:
+    return np.asarray((timesteps[:, None] / timesteps.max()) ** np.array([0, *powers]) / errors[:, None])
+
+
+def _fit(design: Array, scores: Array) -> tuple[Array, Array, Array]:
+    """The coefficients, their standard errors, and the residuals in standard errors."""
     inverse = np.linalg.pinv(design)
-    coefficients = inverse @ (values / errors)
-    return float(coefficients[0]), float(np.linalg.norm(inverse[0])), values / errors - design @ coefficients
+    return inverse @ scores, np.linalg.norm(inverse, axis=1), scores - design @ inverse @ scores
 
 
-def extrapolate(timesteps: Array, values: Array, errors: Array, powers: Sequence[int]) -> Limit:
-    """The value is from the fewest powers that fit. The error bar is that of one power more, joined with
-    the shift that this power makes, so it covers the choice.
+def _distance_from_the_limit(value: float, design: Array, scores: Array, powers: Sequence[float]) -> float:
+    """The root-mean-square error of a value, given the points.
+
+    The first power's coefficient is free. The others are unknown but Gaussian, and fall off by one of `_RATIOS`.
     """
+    (_, slope), (_, slope_error), _ = _fit(design[:, :2], scores)
+    size, squares, evidence = math.hypot(slope, slope_error), [], []
+    for ratio in _RATIOS:
+        widths = np.append([size, size], size * ratio ** (np.array(powers[1:]) - powers[0]))
+        tied = np.vstack([design * widths, np.eye(len(widths))[2:]])
+        coefficients, errors, residuals = _fit(tied, np.append(scores, np.zeros(len(widths) - 2)))
+        squares.append((value - size * coefficients[0]) ** 2 + (size * errors[0]) ** 2)
+        evidence.append(-(residuals @ residuals) / 2 - np.log(np.linalg.svd(tied, compute_uv=False)).sum())
+    return math.sqrt(softmax(np.log(_CHANCES) + evidence) @ squares)
+
+
+def extrapolate(timesteps: Array, values: Array, errors: Array, powers: Sequence[float]) -> Limit:
+    """The value is from the fewest powers that fit. Its error bar also covers the powers that were left out."""
     size = float(abs(values).max())
     if not errors.any() and not np.ptp(values):
         return Limit(float(values[0]), 0.0)
-    errors = np.maximum(errors, 1e-7 * size + 1e-7 * errors.max())  # common noise can cancel outright
-    for terms in range(1, min(len(timesteps) - 1, len(powers))):
-        value, _, residuals = _fit(timesteps, values, errors, powers[:terms])
-        freedom, misfit = len(timesteps) - terms - 1, float(residuals @ residuals)
-        if (chance := chdtrc(freedom, misfit)) >= _ADEQUATE:
+    errors = np.maximum(errors, _PRECISION * size + _PRECISION * errors.max())
+    design, scores = _design(timesteps, errors, powers), values / errors
+    for terms in range(1, min(len(timesteps) - 2, _MOST_TERMS) + 1):
+        (value, *_), _, residuals = _fit(design[:, : 1 + terms], scores)
+        if (chance := chdtrc(len(timesteps) - terms - 1, residuals @ residuals)) >= _ADEQUATE:
             break
-    richer, stderr, _ = _fit(timesteps, values, errors, powers[: terms + 1])
-    if chance < _ADEQUATE:
-        stderr *= math.sqrt(misfit / freedom)
-    visible = abs(residuals * errors).max() > 1e-4 * size
-    return Limit(value, math.hypot(stderr, value - richer), not (chance < _ALARMING and visible))
+    stderr = _distance_from_the_limit(value, design, scores, powers)
+    return Limit(float(value), stderr, not (chance < _ALARMING and abs(residuals * errors).max() > _VISIBLE * size))
 
 
-def limits(dataset: xr.Dataset) -> xr.Dataset:
+def _real_part(bias: xr.DataArray, stderr: xr.DataArray) -> xr.DataArray:
+    return (bias**2 - (_NOISE_IN_A_BIAS * stderr) ** 2).clip(0).fillna(0) ** 0.5
+
+
+def limits(dataset: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
     """`limit`, `limit_stderr` and `limit_misfit` of each series that has enough timesteps."""
     timesteps = dataset["timestep"].values
 
     def of_series(values: Array, errors: Array, scheme: str, estimator: str) -> tuple[float, float, bool]:
         if (sound := np.isfinite(values)).sum() < FEWEST_TIMESTEPS:
             return math.nan, math.nan, False
-        order = ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order)
-        limit = extrapolate(timesteps[sound], values[sound], errors[sound], range(order, order + 3))
+        powers = dynamics.bias_powers(ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order))
+        limit = extrapolate(timesteps[sound], values[sound], errors[sound], powers)
         return limit.value, limit.stderr, not limit.follows
 
     value, stderr, misfit = xr.apply_ufunc(
@@ -69,9 +93,17 @@ def limits(dataset: xr.Dataset) -> xr.Dataset:
         output_core_dims=[[], [], []],
         vectorize=True,
     )
+    estimators = [ESTIMATORS[name] for name in dataset["estimator"].values]
+    whole_run = xr.DataArray([one.needs_whole_run for one in estimators], dims="estimator")
+    windowed = xr.DataArray([one.uses_window for one in estimators], dims="estimator")
+    bias_errors = dataset["nonlinear_bias_stderr"]
     # What a smaller timestep does not remove.
-    whole_run = xr.DataArray(
-        [ESTIMATORS[name].needs_whole_run for name in dataset["estimator"].values], dims="estimator"
+    lasting = (
+        (dataset["finite_time_bias"] * whole_run).fillna(0),
+        (dataset["window_bias"] * windowed).fillna(0),
+        _real_part(
+            dataset["nonlinear_bias"].mean("timestep"), ((bias_errors**2).mean("timestep") / len(timesteps)) ** 0.5
+        ),
     )
-    lasting = (dataset["finite_time_bias"] * whole_run).fillna(0) + dataset["nonlinear_bias"].mean("timestep").fillna(0)
-    return xr.Dataset({"limit": value, "limit_stderr": np.hypot(stderr, lasting), "limit_misfit": misfit})
+    error = (stderr**2 + sum(part**2 for part in lasting)) ** 0.5
+    return xr.Dataset({"limit": value, "limit_stderr": error, "limit_misfit": misfit})

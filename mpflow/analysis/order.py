@@ -7,7 +7,7 @@ from mpflow.symbolic import Array
 
 def resolved(bias: Array, stderr: Array) -> Array:
     """The others are only upper bounds."""
-    return np.asarray(abs(bias) > 2 * stderr + 1e-12)
+    return np.asarray(abs(bias) > 2 * stderr)
 
 
 def fitted_order(timesteps: Array, bias: Array, stderr: Array) -> float | None:

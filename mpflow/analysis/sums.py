@@ -11,7 +11,7 @@ import xarray as xr
 
 from mpflow.dynamics import build
 from mpflow.records.cell import Cell
-from mpflow.records.moments import MOMENTS, Estimate, Sums, estimate_from, joined
+from mpflow.records.moments import MOMENTS, Estimate, Sums, estimate_from, joining
 from mpflow.records.series import Kind, Series
 from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import Array
@@ -20,6 +20,8 @@ RESPONSE = ("forcing", "observable")
 
 # The dimension of the points of each kind of series that has several.
 _POINTS = {Kind.DRIFT: "mark", Kind.IN_TIME: "time", Kind.INTEGRAL: "lag", Kind.TAIL: "lag"}
+# The dimensions of the kinds that are not by response.
+_OF_THE_REPLICA = {Kind.MEMORY: ("probe",), Kind.ESCAPED: (), Kind.FINAL: ()}
 _BATCHES_AT_ONCE = 256  # so that memory does not grow with the run
 
 
@@ -36,22 +38,24 @@ def labelled(cell: Cell, batches: Sequence[Sums]) -> xr.Dataset:
         values = np.array([sums.get(series, np.zeros_like(model)) for sums in batches])
         if series.kind is Kind.MONITOR:
             dims: tuple[str, ...] = ("distance" if series.owner in dynamics.curve_axes() else "sample",)
+        elif series.kind in _OF_THE_REPLICA:
+            dims, values = _OF_THE_REPLICA[series.kind], values[:, 0] if series.kind is Kind.MEMORY else values[:, 0, 0]
         else:
             dims = (*RESPONSE, _POINTS[series.kind]) if series.kind in _POINTS else RESPONSE
             shape = (len(batches), *(len(coords[dim]) for dim in RESPONSE), *model.shape[1:])
             values = values.reshape(shape) if series.kind in _POINTS else values.reshape(shape)[..., 0, :]
-        variables[series.name] = (("batch", *dims, "moment"), values)
+        variables[series.name] = (("batch", *dims, "rank" if series.kind is Kind.LARGEST else "moment"), values)
     return xr.Dataset(variables, coords, {"scheme": cell.scheme, "timestep": cell.schedule.timestep})
 
 
 def merge_batches(sums: xr.Dataset) -> xr.Dataset:
     """The moments of all batches together. They are merged in their order, on which the last digits depend."""
 
-    def fold(values: Array) -> Array:
-        return reduce(joined, np.moveaxis(values, -2, 0))
+    def fold(series: xr.DataArray) -> xr.Variable:
+        join = joining(Series.named(str(series.name)))
+        return series.variable.reduce(lambda values, axis: reduce(join, np.moveaxis(values, axis, 0)), "batch")
 
-    dims: dict[str, Any] = {"input_core_dims": [["batch", "moment"]], "output_core_dims": [["moment"]]}
-    return xr.apply_ufunc(fold, sums, keep_attrs=True, **dims)
+    return xr.Dataset({name: fold(series) for name, series in sums.items()}, sums.coords, sums.attrs)
 
 
 def from_moments(function: Callable[..., Estimate], *moments: xr.DataArray) -> xr.Dataset:

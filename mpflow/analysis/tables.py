@@ -12,7 +12,7 @@ from mpflow.analysis.datasets import RESULT, SERIES
 from mpflow.analysis.doubts.findings import response_name
 from mpflow.registry import ESTIMATORS, SCHEMES
 
-_ESTIMATES = ("estimate", "stderr", "variance", "replicas", "reference", "mean", "mean_stderr")
+_ESTIMATES = ("estimate", "stderr", "variance", "replicas", "reference", "mean", "mean_stderr", "doubt")
 
 
 def _field(value: Any) -> Any:
@@ -39,12 +39,14 @@ def estimates_csv(dataset: xr.Dataset) -> str:
 
 
 def limit_csv(dataset: xr.Dataset) -> str:
-    rows = _rows(dataset, SERIES, ("limit", "limit_stderr", "reference"))
-    return as_csv((*SERIES, "estimate", "stderr", "reference"), rows)
+    rows = _rows(dataset, SERIES, ("limit", "limit_stderr", "reference", "limit_doubt"))
+    return as_csv((*SERIES, "estimate", "stderr", "reference", "doubt"), rows)
 
 
 def with_error(value: float, error: float) -> str:
     """To two digits of the error."""
+    if math.isnan(error):
+        return f"{value:.3g} ± unknown" if value else "unknown"
     if not error > 0:
         return f"{value:.12g} ± 0"
     error = float(f"{max(error, 1e-14 * abs(value)):.1e}")
@@ -55,18 +57,29 @@ def with_error(value: float, error: float) -> str:
 
 
 def answers(dataset: xr.Dataset) -> list[str]:
-    """For each response the most precise limit, or else the most precise estimate of the least bias."""
+    """For each response and estimator the most precise limit, or else the most precise estimate of the least bias.
+
+    The best of a response comes first, and one with a doubt is never better than one without.
+    """
 
     def rank(row: tuple[Any, ...]) -> tuple[float, ...]:
-        scheme, estimator, _, _, timestep, _, error = row
-        return timestep, -ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order) if timestep else 0, error
+        scheme, estimator, _, _, timestep, _, error, doubt = row
+        order = ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order) if timestep else 0
+        return timestep, bool(doubt), -order, error
 
-    rows = [(*row[:4], 0.0, *row[4:]) for row in _rows(dataset, SERIES, ("limit", "limit_stderr"))]
-    best: dict[tuple[str, str], tuple[Any, ...]] = {}
-    for row in [*rows, *_rows(dataset, RESULT, ("estimate", "stderr"))]:
-        best[row[2:4]] = min(best.get(row[2:4], row), row, key=rank)
-    return [
-        f"{response_name(forcing, observable)}: {with_error(value, error)}  "
-        f"({estimator} on {scheme}, {f'at timestep {timestep:g}, with its bias' if timestep else 'in the limit h → 0'})"
-        for scheme, estimator, forcing, observable, timestep, value, error in best.values()
+    rows: list[Any] = [
+        (*row[:4], 0.0, *row[4:]) for row in _rows(dataset, SERIES, ("limit", "limit_stderr", "limit_doubt"))
     ]
+    rows += _rows(dataset, RESULT, ("estimate", "stderr", "doubt"))
+    best: dict[tuple[str, str], dict[str, tuple[Any, ...]]] = {row[2:4]: {} for row in rows}
+    for row in sorted(rows, key=rank):
+        best[row[2:4]].setdefault(row[1], row)
+    return [_answer(*row) for by_estimator in best.values() for row in by_estimator.values()]
+
+
+def _answer(
+    scheme: str, estimator: str, forcing: str, observable: str, timestep: float, value: float, error: float, doubt: str
+) -> str:
+    where = f"at timestep {timestep:g}, with its bias" if timestep else "in the limit h → 0"
+    line = f"{response_name(forcing, observable)}: {with_error(value, error)}  ({estimator} on {scheme}, {where})"
+    return f"{line}  DOUBT: {doubt}" if doubt else line

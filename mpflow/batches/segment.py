@@ -10,7 +10,7 @@ import numpy as np
 from mpflow.batches.wiring import Wiring
 from mpflow.dynamics.systems.base import Response
 from mpflow.estimators.base import Estimator, Record, Samples
-from mpflow.records.moments import Sums, moments
+from mpflow.records.moments import Sums, largest, moments
 from mpflow.records.schedule import Schedule
 from mpflow.records.series import DRIFT, MEAN, Kind, Series
 from mpflow.registry import ESTIMATORS
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mpflow.kernels.tally import Tally
 
 _DIFFERENCES = (Kind.TAIL, Kind.NONLINEAR)  # series from which an added term cancels
+_FEWEST_RANKED = 16  # samples, for their median to mean something
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Segment:
     at_start: Array  # [expression, lane]
     tally: "Tally"
     driven: dict[tuple[int, float], Array]  # totals, by forcing and strength
+    kept: Array | None = None  # the lanes that count, where some have escaped
 
     def sums(self, estimators: Sequence[str]) -> Sums:
         """Each is [response, point, moment]."""
@@ -45,14 +47,21 @@ class Segment:
                 explicit = (
                     self.totals[response.explicit, -1] / self.schedule.steps + dynamics.offsets[response.explicit]
                 )
+                explicit = explicit if self.kept is None else explicit[self.kept]
             for name in estimators:
                 for kind, (x, y) in self._samples(ESTIMATORS[name], response).items():
                     added = x if explicit is None or kind in _DIFFERENCES else x + explicit
                     found.setdefault(Series(kind, name), []).append(moments(added, y, average))
+                    if kind is Kind.VALUE and added.shape[-1] >= _FEWEST_RANKED:
+                        values = added if y is None else added - average.mean() * y
+                        found.setdefault(Series(Kind.LARGEST, name), []).append(
+                            largest(abs(values - np.median(values)))
+                        )
         return {name: np.array(rows) for name, rows in found.items()}
 
     def _pool(self, equivalent: Sequence[Array]) -> Array:
-        return self.wiring.dynamics.ensemble.samples(equivalent)
+        samples = self.wiring.dynamics.ensemble.samples(equivalent)
+        return samples if self.kept is None else samples[..., self.kept]
 
     def _samples(self, estimator: Estimator, response: Response) -> Samples:
         pairs = response.pairs[:1] if estimator.drives else response.pairs
@@ -71,7 +80,7 @@ class Segment:
         return Record(
             self.schedule,
             self.totals[observable],
-            None if taps.source is None else self.totals[len(self.wiring.dynamics.observables) + taps.source],
+            tuple(self.totals[len(self.wiring.dynamics.observables) + source] for source in taps.sources),
             None if taps.at_start is None else self.at_start[taps.at_start],
             None if taps.pair is None else partial(self.tally.correlation, taps.pair, self.schedule.steps),
             {eta: totals[observable, :, lanes] for (pushed, eta), totals in self.driven.items() if pushed == forcing},

@@ -11,9 +11,9 @@ from mpflow.dynamics.step import strength
 from mpflow.records.cell import Cell
 from mpflow.records.moments import Sums, merge, moments
 from mpflow.records.schedule import Schedule
-from mpflow.records.series import Kind, Series
+from mpflow.records.series import ESCAPED, MEMORY, Kind, Series
 from mpflow.registry import ESTIMATORS
-from mpflow.symbolic import Array
+from mpflow.symbolic import Array, evaluate, symbols_in
 
 if TYPE_CHECKING:
     from mpflow.kernels.paths import Stepper
@@ -35,8 +35,8 @@ class Trajectories:
         self.paths = plain.start(cell.key, first, count, constants, schedule.block, schedule.lags)
         multiples = sorted({multiple for name in cell.estimators for multiple in ESTIMATORS[name].drives})
         self.driven = {
-            (forcing, multiple * cell.eta): driven.start(
-                cell.key, first, count, constants | {strength(forcing): multiple * cell.eta}, 1, 0
+            (forcing, multiple * cell.strength(forcing)): driven.start(
+                cell.key, first, count, constants | {strength(forcing): multiple * cell.strength(forcing)}, 1, 0
             )
             for forcing in self.wiring.driven_forcings
             for multiple in multiples
@@ -63,13 +63,35 @@ class Trajectories:
             for paths in self.copies:
                 paths.advance(self.step, stop - self.step, tallied)
             self.step = stop
+            self._look_for_escapes()
             watched = bool(self.monitored)  # a monitor must not meet a state that has diverged
-            if (watched or stop in (schedule.burn_in, end)) and any(
-                paths.diverged(watched or stop > schedule.burn_in) for paths in self.copies
-            ):
-                raise Diverged
+            if watched or stop in (schedule.burn_in, end):
+                self._refuse_divergence(bounded=watched or stop > schedule.burn_in)
             self._arrive(marks)
         return end == schedule.total
+
+    def _look_for_escapes(self) -> None:
+        dynamics = self.wiring.dynamics
+        for paths in self.copies if dynamics.can_escape else ():
+            self.memory["escaped"] = self.memory.get("escaped", False) | dynamics.escaped(paths.state())
+
+    @property
+    def _kept(self) -> Array | None:
+        return ~self.memory["escaped"] if "escaped" in self.memory else None
+
+    def _refuse_divergence(self, bounded: bool) -> None:
+        """A forcing may take a driven copy beyond the bounds, and an unstable step shows in the plain copy too."""
+        kept = self._kept
+        if kept is not None and not kept.any():
+            raise Diverged
+        if any(paths.diverged(bounded and paths is self.paths, kept) for paths in self.copies):
+            raise Diverged
+
+    def _probed(self) -> Array:
+        """[probe, lane]. One of a coordinate that the kernel has dropped is 0."""
+        state, probes = self.paths.state(), self.wiring.dynamics.probes()
+        known = (probe.expression if symbols_in([probe.expression]) <= state.keys() else 0 for probe in probes)
+        return np.array([evaluate(expression, state) for expression in known])
 
     def _arrive(self, marks: set[int]) -> None:
         schedule = self.schedule
@@ -82,9 +104,13 @@ class Trajectories:
                 if steps == 1:
                     self.memory[f"totals {copy}"] = np.empty((len(totals), len(schedule.marks), totals.shape[-1]))
                 self.memory[f"totals {copy}"][:, schedule.marks.index(steps)] = totals
+            if steps == schedule.memory_lag and "probes" in self.memory:
+                self.memory["probes later"] = self._probed()
             if steps == schedule.steps:
                 self._end_segment()
         if self.step in self.starts:
+            if self.wiring.dynamics.probes():
+                self.memory["probes"] = self._probed()
             for paths in self.copies:
                 paths.tally.clear()
             self.memory["at start"] = np.array([self.paths.measure(expression) for expression in self.wiring.at_start])
@@ -93,10 +119,18 @@ class Trajectories:
         schedule, totals = self.schedule, self.memory["totals 0"]
         driven = {key: self.memory[f"totals {copy}"] for copy, key in enumerate(self.driven, 1)}
         self._add(
-            Segment(self.wiring, schedule, totals, self.memory["at start"], self.paths.tally, driven).sums(
+            Segment(self.wiring, schedule, totals, self.memory["at start"], self.paths.tally, driven, self._kept).sums(
                 self.cell.estimators
             )
         )
+        if "probes" in self.memory:
+            first, later = (
+                self.memory[name][:, slice(None) if self._kept is None else self._kept]
+                for name in ("probes", "probes later")
+            )
+            self._add({MEMORY: moments(first, later, later)[None]})
+        if "escaped" in self.memory:
+            self._add({ESCAPED: moments(self.memory["escaped"][None, None].astype(float))})
         whole = [name for name in self.cell.estimators if ESTIMATORS[name].needs_whole_run]
         if whole and schedule.segments > 1:
             self.memory["whole"] = self.memory.get("whole", 0) + totals[:, -1:]
@@ -107,7 +141,17 @@ class Trajectories:
                 self._add({Series(Kind.WHOLE_RUN, name): sums[Series(Kind.VALUE, name)] for name in whole})
 
     def _monitor(self) -> None:
-        for name, value in self.wiring.dynamics.monitor(self.paths.state()).items():
+        state = self.paths.state()
+        if self.step == self.schedule.burn_in:
+            self.memory["settled"] = np.array(list(state.values()))
+        if self.step == self.schedule.total:
+            checks = (
+                self.wiring.dynamics.final_checks(dict(zip(state, self.memory["settled"], strict=True)), state)
+                if "settled" in self.memory
+                else {}
+            )
+            self._add({Series(Kind.FINAL, name): moments(np.full((1, 1, 1), value)) for name, value in checks.items()})
+        for name, value in self.wiring.dynamics.monitor(state).items():
             series = self.memory.setdefault(f"monitor {name}", np.zeros((len(self.monitored), *value.shape)))
             series[self.monitored.index(self.step)] = value
             if self.step == self.schedule.total:

@@ -20,7 +20,7 @@ _DRIVEN_COPIES = 4  # of each forcing: at ±η and ±2η
 class Taps:
     """Where one estimator finds its sums for one forcing and observable."""
 
-    source: int | None
+    sources: tuple[int, ...]
     pair: int | None
     at_start: int | None
 
@@ -58,12 +58,12 @@ def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
     taps = {}
     for name in estimators:
         for forcing, observable in (pair for response in dynamics.responses for pair in response.pairs):
-            source = ESTIMATORS[name].source(dynamics, scheme, forcing, observable)
+            summands = ESTIMATORS[name].summands(dynamics, scheme, forcing, observable)
             first = ESTIMATORS[name].at_start(dynamics, forcing)
-            index = None if source is None else _index(sources, source)
+            indices = tuple(_index(sources, summand) for summand in summands)
             taps[name, forcing, observable] = Taps(
-                index,
-                _index(pairs, (index, observable)) if ESTIMATORS[name].sliding else None,
+                indices,
+                _index(pairs, (indices[0], observable)) if ESTIMATORS[name].sliding else None,
                 None if first is None else _index(at_start, first),
             )
 

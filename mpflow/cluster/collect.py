@@ -55,6 +55,10 @@ class Job:
     def finished(self) -> bool:
         return self.diverged or self.replicas >= self.wanted
 
+    def has_reached(self, replicas: int) -> bool:
+        """Whether nothing more can come of it, for a target of that many."""
+        return self.diverged or self.replicas == replicas
+
     def next_batch(self, ahead: int) -> Batch | None:
         batch = self.cell.batch(self.requested, self.most)
         due = batch and not self.finished and batch.first < self.wanted and self.requested < self.merged + ahead

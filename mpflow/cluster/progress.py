@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from mpflow.messages import duration, log
+from mpflow.messages import duration, log, shown
 
 _LOG_EVERY = 10.0  # seconds
 
@@ -44,7 +44,8 @@ class Progress:
         if self._bar is not None:
             self._bar.set_description_str(label, refresh=False)
             self._bar.set_postfix_str(status, refresh=False)
-            self._bar.update(share - self._bar.n)
+            if self._bar.update(share - self._bar.n):
+                shown()
         elif now > self._logged + _LOG_EVERY:
             log.info(f"{label}: {share:.0%}, {status}")
             self._logged = now

@@ -8,6 +8,7 @@ from mpflow.registry import SYSTEMS
 from mpflow.study import Study
 
 PHYSICAL_KEYS = ("system", "forcing", "forcings", "observables", "measure", "initial")
+_PROBED = "probes"
 
 
 def physics_of(study: Study) -> str:
@@ -15,10 +16,18 @@ def physics_of(study: Study) -> str:
     return json.dumps({key: value for key, value in study.to_dict().items() if key in PHYSICAL_KEYS})
 
 
+def probed(physics: str) -> str:
+    """The same system, with its probes as further responses."""
+    return json.dumps(json.loads(physics) | {_PROBED: True})
+
+
 @lru_cache(maxsize=32)
 def build(physics: str) -> Dynamics:
     """The system that `physics_of` describes. It raises StudyError if the mathematics is unsound."""
-    study = Study(**json.loads(physics))
+    keys = json.loads(physics)
+    if keys.pop(_PROBED, False):
+        return build(json.dumps(keys)).with_probes()
+    study = Study(**keys)
     return SYSTEMS[study.system.kind](study)
 
 

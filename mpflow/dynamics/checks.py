@@ -6,17 +6,22 @@ import numpy as np
 
 from mpflow.dynamics.step import State
 from mpflow.errors import Key, StudyError
-from mpflow.symbolic import Array, Expr, Symbol, Where, evaluate, nodes
+from mpflow.symbolic import Array, Expr, Symbol, evaluate
 
 Direction = dict[Symbol, float]
 Labelled = Iterable[tuple[Key, Expr]]
 
+_CONFINING = 20  # kT
 _NEAR, _FAR = np.geomspace(1e2, 1e3, 40), np.geomspace(1e8, 1e9, 40)
 
 
 def require_finite(expressions: Labelled, states: State) -> None:
     for key, expression in expressions:
         if not np.isfinite(evaluate(expression, states)).all():
+            nudged = {symbol: x + 1e-9 * (abs(x) + 1e-30) * (1 + i) for i, (symbol, x) in enumerate(states.items())}
+            if np.isnan(evaluate(expression, states)).any() and (abs(evaluate(expression, nudged)) < 1e12).all():
+                problem = "has no value or no slope at the very point where the system starts, as at the tip of a cone"
+                raise StudyError(f"{problem}; set `initial` a little to one side", key)
             raise StudyError("is not finite where the system starts; check its domain, or set `initial`", key)
 
 
@@ -38,54 +43,36 @@ def require_periodic(expressions: Labelled, states: State, periods: Mapping[Symb
                 raise StudyError(f"{problem}; change the expression or system.period", key)
 
 
-def jumps(expression: Expr, states: State, across: Iterable[Symbol] | None = None, fixed: State | None = None) -> bool:
-    """Whether it is discontinuous at a condition, or at one that holds a symbol of `across`."""
-    wanted = None if across is None else tuple(across)
-    rng = np.random.default_rng(0)
-    for test in [node.args[0] for node in nodes([expression]) if isinstance(node, Where)]:
-        if wanted is not None and not test.has(*wanted):
-            continue
-        left = {**states, **(fixed or {})}
-        right = left | {key: x + 3 * (x.std() or 1) * rng.standard_normal(len(x)) for key, x in states.items()}
-        side = evaluate(test, left) > 0
-        crossing = side != (evaluate(test, right) > 0)
-        scale = np.nan_to_num(evaluate(expression, left), nan=0, posinf=0, neginf=0).std()
-        for _ in range(42):
-            middle = {key: (left[key] + right[key]) / 2 for key in left}
-            same = (evaluate(test, middle) > 0) == side
-            left = {key: np.where(same, middle[key], left[key]) for key in left}
-            right = {key: np.where(same, right[key], middle[key]) for key in left}
-        one, other = evaluate(expression, left)[crossing], evaluate(expression, right)[crossing]
-        with np.errstate(invalid="ignore"):
-            if np.any((abs(one - other) > 1e-4 * scale + 1e-9 * abs(one)) & (abs(one) < 1e6 * (scale or np.inf))):
-                return True
-    return False
-
-
 def _along(expression: Expr, base: State, direction: Direction, distances: Array) -> Array:
     """Values [base point, distance]."""
     return evaluate(expression, {key: x[:8, None] + direction.get(key, 0) * distances for key, x in base.items()})
 
 
 def loose_directions(
-    energy: Expr, positions: Sequence[Symbol], open_axes: Sequence[Symbol]
+    energy: Expr, units: Mapping[Symbol, float], open_axes: Sequence[Symbol]
 ) -> list[tuple[Direction, bool]]:
-    """Directions in which the energy does not confine, each with whether it falls without bound."""
-    base = dict(zip(positions, np.random.default_rng(0).uniform(0.1, 2, (len(positions), 256)), strict=True))
+    """Directions in which the energy does not confine, each with whether it falls without bound.
+
+    `units` has a length for each coordinate, and a direction is that long.
+    """
+    base = dict(zip(units, np.random.default_rng(0).uniform(0.1, 2, (len(units), 256)), strict=True))
+    base = {q: units[q] * x for q, x in base.items()}
     candidates = list(np.eye(len(open_axes)))
     if len(open_axes) > 1:  # a symmetry such as a common translation shows as a null vector of the gradients
-        gradients = np.array([evaluate(energy.diff(q), base) for q in open_axes])
+        gradients = np.array([units[q] * evaluate(energy.diff(q), base) for q in open_axes])
         vectors, sizes, _ = np.linalg.svd(np.nan_to_num(gradients, nan=0, posinf=0, neginf=0), full_matrices=False)
         candidates += list(vectors.T[sizes <= 1e-10 * sizes[0]])
     found = []
     for vector in candidates:
         for sign in (1, -1):
-            direction = {q: sign * float(x) for q, x in zip(open_axes, vector, strict=True) if abs(x) > 1e-10}
+            direction = {
+                q: sign * units[q] * float(x) for q, x in zip(open_axes, vector, strict=True) if abs(x) > 1e-10
+            }
             with np.errstate(invalid="ignore"):
                 rise = _along(energy, base, direction, _FAR) - _along(energy, base, direction, np.zeros(1))
                 climb = _along(energy, base, direction, _FAR) - _along(energy, base, direction, _NEAR)
-            if np.any(rise < 20):
-                found.append((direction, bool(np.any((climb < -10).all(axis=1)))))
+            if np.any(rise < _CONFINING) or np.any((abs(climb) < 1).all(axis=1)):  # or it levels off, however high
+                found.append((direction, bool(np.any((climb < -_CONFINING / 2).all(axis=1)))))
     return found
 
 
@@ -95,7 +82,8 @@ def require_steady_state(expressions: Labelled, states: State, directions: Seque
             here = _along(expression, states, direction, np.zeros(1))
             with np.errstate(invalid="ignore"):
                 near, far = (abs(_along(expression, states, direction, span) - here).max() for span in (_NEAR, _FAR))
-            if far > 2 * near + 1e-3 * (1 + abs(here).max()):
+            if far > 2 * near + 1e-3 * abs(here).max():
                 where = " and ".join(map(str, direction))
                 problem = f"has no steady state: it grows with {where}, which the system leaves unconfined"
-                raise StudyError(f"{problem}; confine it, or use a velocity or a periodic function", key)
+                remedy = "confine it, use a velocity or a periodic function, or set `initial` in a bound state's well"
+                raise StudyError(f"{problem}; {remedy}", key)

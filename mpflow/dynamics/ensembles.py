@@ -39,7 +39,7 @@ class Ensemble(ABC):
         """The length of a pilot's replica, if the stage's work would take one replica to the time `affordable`."""
 
     @abstractmethod
-    def pilot_replicas(self, affordable: int, most: int) -> int:
+    def pilot_replicas(self, affordable: float, most: int) -> int:
         """How many replicas a stage of the pilot gets."""
 
 
@@ -62,8 +62,8 @@ class ManyReplicas(Ensemble):
     def pilot_time(self, window: float, affordable: float) -> float:
         return 12 * window
 
-    def pilot_replicas(self, affordable: int, most: int) -> int:
-        return min(max(affordable, 512), most)
+    def pilot_replicas(self, affordable: float, most: int) -> int:
+        return min(max(int(affordable), int(np.clip(4 * affordable, 128, 512))), most)  # fewer than 512 only where dear
 
 
 class FewReplicas(Ensemble):
@@ -86,5 +86,5 @@ class FewReplicas(Ensemble):
     def pilot_time(self, window: float, affordable: float) -> float:
         return max(32 * window, affordable)
 
-    def pilot_replicas(self, affordable: int, most: int) -> int:
+    def pilot_replicas(self, affordable: float, most: int) -> int:
         return 2

@@ -1,16 +1,16 @@
 """Points spread like exp(−energy), to start replicas from. The burn-in removes what error is left."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import sympy as sp
 
+from mpflow.dynamics.scales import Energy, walled
 from mpflow.dynamics.step import Draws
 from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
 
-Energy = Callable[[Array], Array]
-
 GENERIC = 0.7318  # a value at which nothing special happens to a typical expression
+DEPTH = 30  # kT above the least energy, beyond which a measure has no mass to speak of
 _QUANTILES = 2**14
 _POPULATION = 2**12
 _SWEEPS = 8
@@ -32,16 +32,12 @@ def restricted(potential: Expr, group: Sequence[Symbol]) -> Expr:
     return own.xreplace(dict.fromkeys(symbols_in([own]) - set(group), sp.Float(GENERIC)))
 
 
-def _walled(values: Array) -> Array:
-    return np.where(np.isnan(values), np.inf, values)  # outside the potential's domain nothing lives
-
-
-def support(energy: Energy, depth: float) -> tuple[float, float] | None:
+def support(energy: Energy, depth: float, unit: float = 1.0) -> tuple[float, float] | None:
     """The interval where a one-dimensional energy is within `depth` of its least; None if it has no bound."""
-    far = np.geomspace(1e-12, 1e9, 8000)
+    far = unit * np.geomspace(1e-12, 1e9, 8000)
     grid = np.concatenate([-far[::-1], far])
     for zoom in range(4):
-        values = _walled(energy(grid))
+        values = walled(energy(grid))
         inside = np.flatnonzero(values <= values.min() + depth)
         if zoom == 0 and (inside[0] == 0 or inside[-1] == len(grid) - 1):
             return None
@@ -49,11 +45,11 @@ def support(energy: Energy, depth: float) -> tuple[float, float] | None:
     return float(grid[0]), float(grid[-1])
 
 
-def quantiles(energy: Energy, period: float | None = None) -> Array:
-    """Equally likely points of a one-dimensional measure. One with no bound is cut to [−π, π]."""
-    low, high = (-period / 2, period / 2) if period else support(energy, 30) or (-np.pi, np.pi)
+def quantiles(energy: Energy, period: float | None = None, unit: float = 1.0) -> Array:
+    """Equally likely points of a one-dimensional measure. One with no bound is cut to [−π, π] units."""
+    low, high = (-period / 2, period / 2) if period else support(energy, DEPTH, unit) or (-np.pi * unit, np.pi * unit)
     edges = np.linspace(low, high, 4 * _QUANTILES + 1)
-    values = _walled(energy((edges[1:] + edges[:-1]) / 2))
+    values = walled(energy((edges[1:] + edges[:-1]) / 2))
     with np.errstate(invalid="ignore"):
         mass = np.concatenate([[0], np.cumsum(np.exp(values.min() - values))])
         return np.asarray(np.interp((np.arange(_QUANTILES) + 0.5) / _QUANTILES, mass / mass[-1], edges))
@@ -82,8 +78,8 @@ def population(energy: Energy, periods: Array, confined: bool) -> Array:
     def energies(points: Array) -> tuple[Array, Array]:
         tether = np.where(periodic, 0, ((points - centre) / width) ** 2 / 2).sum(axis=0)
         if confined:  # the tether is let go as the cloud cools
-            return tether, _walled(energy(points)) - tether
-        return np.where(tether < 8 * size, tether, np.inf), _walled(energy(points))
+            return tether, walled(energy(points)) - tether
+        return np.where(tether < 8 * size, tether, np.inf), walled(energy(points))
 
     shape = (size, _POPULATION)
     points = np.where(periodic, lengths * (rng.random(shape) - 0.5), centre + width * rng.standard_normal(shape))
@@ -117,23 +113,34 @@ def population(energy: Energy, periods: Array, confined: bool) -> Array:
     return points
 
 
+def as_function(energy: Expr, positions: Sequence[Symbol]) -> Energy:
+    return lambda points: evaluate(energy, dict(zip(positions, np.atleast_2d(points), strict=True)))
+
+
+def _in_units(energy: Energy, lengths: Array) -> Energy:
+    return lambda points: energy(lengths * points)
+
+
 class Gibbs:
-    """The positions' Gibbs measure, as one pool of points for each group of coupled coordinates."""
+    """The positions' Gibbs measure, as a pool of points [coordinate, member] for each group that is coupled."""
 
-    def __init__(self, energy: Expr, periods: dict[Symbol, float | None], loose: set[Symbol]) -> None:
-        self.positions = list(periods)
-        self.pools: list[tuple[list[Symbol], Array]] = []
-        for group in coupled_groups(energy, self.positions):
-            own = restricted(energy, group)
+    def __init__(self, positions: Sequence[Symbol], pools: list[tuple[list[Symbol], Array]]) -> None:
+        self.positions, self.pools = list(positions), pools
 
-            def function(points: Array, own: Expr = own, group: list[Symbol] = group) -> Array:
-                return evaluate(own, dict(zip(group, np.atleast_2d(points), strict=True)))
-
+    @classmethod
+    def of(
+        cls, energy: Expr, periods: dict[Symbol, float | None], units: dict[Symbol, float], loose: set[Symbol]
+    ) -> "Gibbs":
+        pools = []
+        for group in coupled_groups(energy, list(periods)):
+            function = as_function(restricted(energy, group), group)
             if len(group) == 1:
-                pool = quantiles(function, periods[group[0]])[None]
+                pool = quantiles(function, periods[group[0]], units[group[0]])[None]
             else:
-                pool = population(function, np.array([periods[q] for q in group], float), loose.isdisjoint(group))
-            self.pools.append((group, pool))
+                lengths, own = np.array([[units[q]] for q in group]), np.array([periods[q] for q in group], float)
+                pool = lengths * population(_in_units(function, lengths), own / lengths[:, 0], loose.isdisjoint(group))
+            pools.append((group, pool))
+        return cls(list(periods), pools)
 
     def sample(self, draws: Draws) -> dict[Symbol, Array]:
         """From the odd streams."""

@@ -25,15 +25,15 @@ class Record:
     Attributes:
         schedule: The run's lengths. Sums are copied after each number of steps in `schedule.marks`.
         observed: Σ f up to each mark, [mark, lane].
-        source: The sum of the estimator's `source` up to each mark, [mark, lane].
+        summed: The sum of each of the estimator's `summands` up to each mark, [mark, lane].
         at_start: Its `at_start` at the first step, [lane].
-        correlation: For a sliding source, gives Σ f s and Σ s at each block lag, both [lag, lane].
+        correlation: For a sliding summand s, gives Σ f s and Σ s at each block lag, both [lag, lane].
         driven: Σ f of each driven copy, [mark, lane], by the strength of its forcing.
     """
 
     schedule: Schedule
     observed: Array
-    source: Array | None = None
+    summed: tuple[Array, ...] = ()
     at_start: Array | None = None
     correlation: Callable[[], tuple[Array, Array]] | None = None
     driven: dict[float, Array] | None = None
@@ -50,7 +50,7 @@ class Estimator(ABC):
 
     Attributes:
         uses_window: Whether it cuts correlations off at the study's `window`.
-        sliding: Whether it needs the correlation of f with its source at every lag.
+        sliding: Whether it needs the correlation of f with its summand at every lag.
         drives: The multiples of η at which it needs driven copies of the trajectory.
         needs_whole_run: Whether its mean depends on the length of the run, so that segments give only its scatter.
         correlates_with: Its mean is a sum over lags of the covariance of f with this, which gives it an exact mean.
@@ -72,15 +72,15 @@ class Estimator(ABC):
         """What a system must be able to do."""
         if self.correlates_with == "weight":
             return (Ability.WEIGHT, Ability.SECOND_ORDER_WEIGHT)[: self.order]
-        return (Ability.CONJUGATE,) if self.correlates_with else ()
+        return (Ability.CONJUGATE,) if self.correlates_with else (Ability.DRIVING,) if self.drives else ()
 
     def refusal(self, dynamics: Dynamics) -> str | None:
         """Why it cannot work on this system, with a remedy; None if it can."""
-        return next((dynamics.lacks[need] for need in self.needs() if need in dynamics.lacks), None)
+        return next(filter(None, map(dynamics.lack, self.needs())), None)
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand | None:
+    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
         """What it needs summed over the steps, for the forcing and the observable with these indices."""
-        return None
+        return ()
 
     def at_start(self, dynamics: Dynamics, forcing: int) -> Expr | None:
         """What it needs at the first step."""

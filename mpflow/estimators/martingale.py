@@ -15,14 +15,13 @@ class MartingaleProduct(Estimator):
     needs_whole_run = True
     correlates_with = "weight"
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand:
-        return Summand(dynamics.weight(self.order, scheme, forcing))
+    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        return (Summand(dynamics.weight(self.order, scheme, forcing)),)
 
     def samples(self, record: Record) -> Samples:
-        assert record.source is not None
         times = record.schedule.times
         rows = record.schedule.at(times)
-        weight = record.source[rows]
+        weight = record.summed[0][rows]
         product = record.observed[rows] * weight
         product /= np.array(times)[:, None]
         return {Kind.VALUE: (product[-1:], weight[-1:]), Kind.IN_TIME: (product, weight)}

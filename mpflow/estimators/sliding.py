@@ -44,16 +44,16 @@ class SlidingMartingale(Sliding):
     pattern = "mp{}-sliding"
     correlates_with = "weight"
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand:
-        return Summand(dynamics.weight(self.order, scheme, forcing), 0.0)  # a step's noise cannot move its own start
+    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        return (Summand(dynamics.weight(self.order, scheme, forcing), 0.0),)  # a step's noise cannot move its own start
 
 
 class SlidingGreenKubo(Sliding):
     pattern = "gk{}-sliding"
     correlates_with = "conjugate"
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand:
-        return Summand(H * dynamics.conjugate(forcing), origin_share(self.order))
+    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        return (Summand(H * dynamics.conjugate(forcing), origin_share(self.order)),)
 
 
 class Autocorrelation(Sliding):
@@ -62,8 +62,8 @@ class Autocorrelation(Sliding):
     pattern = "autocorrelation"
     is_response = False
 
-    def source(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> Summand:
-        return Summand(H * dynamics.observables[observable], 0.5)
+    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        return (Summand(H * dynamics.observables[observable], 0.5),)
 
 
 AUTOCORRELATION = Autocorrelation(2)

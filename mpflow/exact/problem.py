@@ -1,5 +1,6 @@
 """What the exact solvers are given and give back, and the limits that they work under."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 from mpflow.symbolic import Array, Expr, Symbol
 
 ACCURACY = 1e-6
+_PATIENCE = 2  # times a budget, in processor time
 
 # What f is correlated with: the weight of order 1 or 2, or the conjugate response (order 0).
 Kind = tuple[str, int]
@@ -23,13 +25,16 @@ class TooCostly(OutOfReach):
 
 
 class Budget:
-    """Seconds of work as modelled from operation counts, so that what is skipped does not depend on the load."""
+    """Seconds of work as modelled from operation counts, so that what is skipped does not depend on the load.
+
+    Should the model be far off, the clock ends it.
+    """
 
     def __init__(self, seconds: float) -> None:
-        self.left = seconds
+        self.left, self._deadline = seconds, time.thread_time() + _PATIENCE * seconds
 
     def expect(self, seconds: float) -> None:
-        if seconds > self.left:
+        if seconds > self.left or time.thread_time() > self._deadline:
             raise TooCostly(f"it would take about {max(seconds, 2):.0f} s or more")
 
     def spend(self, seconds: float) -> None:

@@ -7,7 +7,7 @@ from functools import reduce
 
 from mpflow.kernels import functions
 from mpflow.kernels.vector import Code, Vec
-from mpflow.symbolic import Expr, Symbol, Where
+from mpflow.symbolic import Expr, Floor, Symbol, Where
 
 
 class Scope:
@@ -47,6 +47,8 @@ class Scope:
             return reduce(operator.mul, sorted(parts, key=lambda part: part.width))
         if isinstance(node, Where):
             return (parts[0] > 0).select(*parts[1:])
+        if isinstance(node, Floor):
+            return parts[0].intrinsic("floor")
         if name in functions.VECTOR_FUNCTIONS:
             return functions.VECTOR_FUNCTIONS[name](*parts)
         return functions.lane_by_lane(name, *parts)

@@ -61,10 +61,10 @@ class Paths(ABC):
         """Its value now, for each lane of the tally."""
         return np.array(np.broadcast_to(evaluate(expression, self.state()), self.tally.lanes))
 
-    def diverged(self, settled: bool) -> bool:
-        """Bounds hold only after the burn-in: a start far from equilibrium may pass them."""
+    def diverged(self, settled: bool, lanes: Array | None = None) -> bool:
+        """In these `lanes`, or in all. Bounds hold only after the burn-in: a far start may pass them."""
         bounds = self.stepper.dynamics.bounds if settled else {}
-        state = self.state()
+        state = {symbol: values if lanes is None else values[lanes] for symbol, values in self.state().items()}
         known = (term for term in self.stepper.dynamics.domain if symbols_in([term]) <= state.keys())
         if any(np.isnan(evaluate(term, state)).any() for term in known):
             return True

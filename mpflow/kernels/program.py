@@ -30,7 +30,7 @@ def _price(node: Expr) -> int:
     if node.is_Pow:
         return 60 if not node.exp.is_Rational else 2 if node.exp.is_Integer and node.exp > 0 else 12
     name = type(node).__name__
-    return 0 if not node.args else 2 if name == "Where" else 600 if name.startswith(("a", "erf")) else 25
+    return 0 if not node.args else 2 if name in ("Where", "Floor") else 600 if name.startswith(("a", "erf")) else 25
 
 
 def assemble(

@@ -1,6 +1,7 @@
 """Fills in the keys that a study leaves automatic."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +9,7 @@ import yaml
 
 from mpflow.errors import StudyError
 from mpflow.planning.grid import Grid
-from mpflow.planning.pilot import Pilot, round_time, round_timestep
+from mpflow.planning.pilot import DECAY, Pilot, round_time, round_timestep
 from mpflow.records.doubt import Doubt
 from mpflow.study import Study
 from mpflow.study.schema import located
@@ -19,6 +20,10 @@ _WINDOWS = 40  # in a run, so that the burn-in and the ends waste little
 _WINDOWS_FOR_WHOLE_RUNS = 200  # the plain martingale product has a bias of about window / (10 time)
 _WINDOWS_OF_BURN_IN = 2
 _STEPS_IN_A_WINDOW = 4  # at least
+_FEWEST_WINDOWS = 12  # where 40 would be dear: the work then goes into replicas, which the error bar needs
+_DEAR_REPLICA = 2e-3  # seconds of work at the largest timestep
+_DEFAULT_SECONDS = 60  # of work, beyond which the default number of replicas is cut
+_GENTLE = 0.05  # of the forcing that would rival the noise; the nonlinear bias is of the order of its square
 
 
 @dataclass
@@ -31,6 +36,11 @@ class Choices:
 
     def set(self, key: str, value: Any, reason: str) -> None:
         self.values[key], self.reasons[key] = value, reason
+
+    def set_strengths(self, strengths: Iterable[float], reason: str) -> None:
+        """`eta`, from its value for each forcing."""
+        rounded = list(map(round_time, strengths))
+        self.set("eta", rounded if len(set(rounded)) > 1 else rounded[0], reason)
 
     def applied_to(self, study: Study) -> Study:
         # Schemes of both orders each keep their own default, which a list of estimators cannot say.
@@ -66,7 +76,9 @@ def timesteps_from(largest: float) -> list[float]:
 
 def _time(grid: Grid, window: float, pilot: Pilot) -> float:
     ensemble = grid.dynamics.ensemble
-    windows = _WINDOWS_FOR_WHOLE_RUNS if any(one.needs_whole_run for one in grid.estimators) else _WINDOWS
+    windows = _WINDOWS if _WINDOWS * window < pilot.time_worth(_DEAR_REPLICA) else _FEWEST_WINDOWS
+    if any(one.needs_whole_run for one in grid.estimators):
+        windows = _WINDOWS_FOR_WHOLE_RUNS
     return round_time(max(max(windows, ensemble.fewest_windows) * window, pilot.time_worth(ensemble.replica_seconds)))
 
 
@@ -79,7 +91,9 @@ def _choose_window(grid: Grid, pilot: Pilot, choices: Choices) -> None:
     time = study.time or (study.window and _time(grid, study.window, pilot))
     found = pilot.relaxation(time / 2 if time else math.inf)
     if not found.levelled and not time:
-        problem = f"correlations have not decayed by time {found.window:g}, where the pilot run reaches its limit"
+        problem = (
+            f"correlations last until time {found.window:.2g} or longer, which is more than the pilot run can follow"
+        )
         remedy = "if barriers are crossed that rarely, set `window`, `time` and `burn_in` yourself"
         with located(study):
             raise StudyError(f"{problem}; {remedy}", ("window",))
@@ -94,6 +108,22 @@ def _choose_window(grid: Grid, pilot: Pilot, choices: Choices) -> None:
         choices.set("burn_in", settling, "twice the time that correlations last, or the system's settling time")
 
 
+def gentle_strengths(grid: Grid, window: float) -> list[float]:
+    """For each forcing, an η that is small in the problem's own units."""
+    forcings = dict.fromkeys(response.pairs[0][0] for response in grid.dynamics.responses)
+    return [_GENTLE * grid.dynamics.linear_strength(index, window / -math.log(DECAY)) for index in forcings]
+
+
+def _cut_default_replicas(grid: Grid, choices: Choices) -> None:
+    """Nobody asked for the hours that the usual number would take on a slow system."""
+    if "replicas" in choices.values and choices.values.keys() & {"window", "time"}:
+        cells = Grid(choices.applied_to(grid.study)).cells()
+        fewest = grid.dynamics.ensemble.fewest_replicas(cells[0].schedule.segments)
+        affordable = max(int(round_time(_DEFAULT_SECONDS / sum(cell.seconds for cell in cells))), fewest)
+        if affordable < choices.values["replicas"] and grid.dynamics.ensemble.most_segments == 1:
+            choices.set("replicas", affordable, "about a minute of work, since the usual number would take longer")
+
+
 def choose(grid: Grid, pilot: Pilot, kept: Choices | None = None) -> Choices:
     """What is `kept` from an earlier plan is not chosen again."""
     study, choices = grid.study, plain_defaults(grid)
@@ -106,6 +136,11 @@ def choose(grid: Grid, pilot: Pilot, kept: Choices | None = None) -> Choices:
     if not study.timesteps and "timesteps" not in choices.values:
         largest = min(pilot.timestep, round_timestep(window / _STEPS_IN_A_WINDOW))
         choices.set("timesteps", timesteps_from(largest), "the largest resolves the fastest motion and the friction")
+    if not study.eta and "eta" not in choices.values and any(one.drives for one in grid.estimators):
+        choices.set_strengths(
+            gentle_strengths(grid, window), "its effect over a decay time is a twentieth of the noise's"
+        )
+    _cut_default_replicas(grid, choices)
     return choices
 
 

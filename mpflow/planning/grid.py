@@ -11,7 +11,7 @@ from mpflow.study import Study
 from mpflow.study.names import nearest, pairs_with
 from mpflow.study.schema import located
 
-_DEFAULT_ESTIMATORS = ("mp2-sliding", "mp1-sliding")  # the first that works
+_DEFAULT_ESTIMATORS = ("mp2-sliding", "mp1-sliding", "static")  # the first that works
 
 
 class Grid:
@@ -44,7 +44,7 @@ class Grid:
         if any(one.sliding for one in used) and not schedule.window_fits:
             problem = f"leaves a sliding estimator no time origins in a run of time {study.time:g}"
             raise StudyError(f"{problem}; shorten it or raise `time`", ("window",))
-        eta = study.eta if any(one.drives for one in used) else 0.0
+        eta = study.eta if study.eta and any(one.drives for one in used) else 0.0
         return Cell(self.physics, scheme, names, schedule, study.seed, eta)
 
     def _cells(self) -> list[Cell]:
@@ -66,6 +66,10 @@ class Grid:
             for estimator in self.estimators:
                 if why := estimator.refusal(dynamics):
                     raise StudyError(f"{estimator.name} {why}", ("estimators",))
+            if isinstance(study.eta, tuple) and len(study.eta) != len(forcings := dynamics.labels["forcing"]):
+                raise StudyError(
+                    f"has {len(study.eta)} entries for {len(forcings)} forcing(s); give one for each", ("eta",)
+                )
             if study.time and study.window:
                 self._cells()
             self._check_reference()
@@ -96,6 +100,6 @@ def checked(study: Study) -> Grid:
 
 
 def default_estimator(dynamics: Dynamics, scheme: str) -> str:
-    """If none works, the last of the usual ones, whose refusal then says why."""
+    """If none works, the least demanding weight, whose refusal then says why."""
     usable = (name for name in _DEFAULT_ESTIMATORS if pairs_with(name, scheme))
-    return next((name for name in usable if not ESTIMATORS[name].refusal(dynamics)), _DEFAULT_ESTIMATORS[-1])
+    return next((name for name in usable if not ESTIMATORS[name].refusal(dynamics)), _DEFAULT_ESTIMATORS[1])

@@ -4,28 +4,60 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from mpflow.planning.choices import Choices, choose
+import numpy as np
+
+from mpflow.analysis.doubts.window import FEWEST_DECAY_TIMES
+from mpflow.messages import log
+from mpflow.planning.choices import Choices, choose, gentle_strengths
 from mpflow.planning.grid import Grid
 from mpflow.planning.pilot import Pilot
 from mpflow.records.cell import Cell
 from mpflow.records.plan import Plan, PlannedCell, Sampler, Target, request_of
+from mpflow.registry import ESTIMATORS
 from mpflow.study import Study, limits
+from mpflow.study.schema import ambiguities_of
 
 _DEFAULT_CAP_SECONDS = 2 * 3600  # of work in one cell, under a tolerance
 
 # A top-up changes these keys. The pilot's choices do not depend on them.
 _TOP_UP_KEYS = ("replicas", "tolerance", "max_replicas", "schemes", "timesteps")
-_PILOT_KEYS = ("window", "burn_in", "time", "timesteps")
+_PILOT_KEYS = ("window", "burn_in", "time", "timesteps", "eta")
+_FAR_TOO_STRONG = 20  # times a gentle eta, at which the forcing rivals the noise
 
 
 def make_plan(grid: Grid, sample: Sampler, stored: Sequence[Plan] = ()) -> Plan:
     """The plan of a checked study, which reuses what it can of the `stored` plans, the latest first."""
     study, request = grid.study, request_of(grid.study.to_dict())
-    if same := next((plan for plan in stored if plan.request == request), None):
-        return replace(same, name=study.name, study=choices_of(same).applied_to(study).to_dict())
-    kin = next((plan for plan in stored if _without_top_up(plan.request) == _without_top_up(request)), None)
-    choices = choose(grid, Pilot(grid, sample), _kept(kin, study) if kin else None)
-    return draw_up(study, choices, stored)
+    related = [plan for plan in stored if _without_top_up(plan.request) == _without_top_up(request)]
+    if related and (why := _fault(related[0], grid)):
+        log.info(f"{study.name}: the folder's plan is made again, since {why}")
+    related = [plan for plan in related if not _fault(plan, grid)]
+    if same := next((plan for plan in related if plan.request == request), None):
+        plan = replace(same, name=study.name, study=choices_of(same).applied_to(study).to_dict())
+    else:
+        plan = draw_up(study, choose(grid, Pilot(grid, sample), _kept(related[0], study) if related else None), stored)
+    return replace(plan, ambiguities=ambiguities_of(study))
+
+
+def _fault(plan: Plan, grid: Grid) -> str | None:
+    """What today's checks hold against a stored plan, before anything is run."""
+    if refused := [name for name in plan.estimators if ESTIMATORS[name].refusal(grid.dynamics)]:
+        return f"{refused[0]} cannot work on this system"
+    if (
+        "window" in plan.chosen
+        and not plan.doubts
+        and plan.chosen["window"] < FEWEST_DECAY_TIMES * grid.dynamics.relaxation_time()
+    ):
+        return f"its window of {plan.chosen['window']:g} cuts off the system's slowest mode"
+    if "eta" in plan.chosen and np.any(
+        plan.chosen["eta"] > _FAR_TOO_STRONG * np.array(gentle_strengths(grid, plan.study["window"]))
+    ):
+        return "its eta is far beyond the linear range"
+    return None
+
+
+def study_as_asked(plan: Plan) -> Study:
+    return Study(**{key: value for key, value in plan.study.items() if key not in plan.chosen})
 
 
 def choices_of(plan: Plan) -> Choices:

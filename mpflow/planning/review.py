@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from mpflow.analysis.datasets import quick_look
+from mpflow.analysis.datasets import look_at
 from mpflow.batches.stopping import replicas_needed, worst_stderr
 from mpflow.messages import duration, log
-from mpflow.planning.choices import listed, timesteps_from
+from mpflow.planning.amendments import amended
+from mpflow.planning.choices import listed
 from mpflow.planning.grid import Grid
 from mpflow.planning.pilot import Pilot
-from mpflow.planning.planner import choices_of, draw_up
+from mpflow.planning.planner import study_as_asked
 from mpflow.records.plan import Plan, PlannedCell, Sampled, Sampler, Target
 from mpflow.registry import ESTIMATORS
-from mpflow.study import Study
 
 _MOST_AMENDMENTS = 3
 _MOST_TIGHTENING = 8  # the factor by which a cell's own tolerance may fall below the limit's
@@ -23,31 +23,27 @@ _EVIDENCE_SHARE = 0.01  # of the simulation's work
 
 def settle(plan: Plan, sample: Sampler, keep: Callable[[Plan], None]) -> Plan:
     """Samples whatever is still missing. Each amended plan goes to `keep`, so that a resumed run starts from it."""
-    sampled = sample(plan.cells, plan.name)
-    while not plan.settled and plan.amendments < _MOST_AMENDMENTS and (amended := _amended(plan, sampled)):
-        keep(plan := replace(amended, amendments=plan.amendments + 1))
-        log.info(f"{plan.name}: chose {listed(plan.chosen)}")
-        sampled = sample(plan.cells, plan.name)
+    while True:
+        sampled, shortfall = sample(plan.cells, plan.name), None
+        better = _amended(plan, sampled, sample)
+        if not better and not plan.settled and not (shortfall := _shortfall(plan, sampled)):
+            tightened, shortfall = _tightened_for_the_limit(plan, sampled, sample)
+            if tightened is not sampled:  # smaller errors may show what the larger ones hid
+                better = _amended(plan, sampled := tightened, sample)
+        if not better:
+            break
+        changes = {key: value for key, value in better.chosen.items() if value != plan.chosen[key]}
+        log.info(f"{plan.name}: changed the plan to {listed(changes)}, since {better.reasons[next(iter(changes))]}")
+        keep(plan := better)
     if plan.settled:
         return plan
-    if not (shortfall := _shortfall(plan, sampled)) and plan.study.get("tolerance") and "timesteps" in plan.chosen:
-        sampled, shortfall = _tightened_for_the_limit(plan, sampled, sample)
     cells = tuple(PlannedCell(one.cell, Target(one.replicas)) for one in sampled)
     plan = replace(plan, cells=cells, warnings=(shortfall,) if shortfall else (), settled=True)
     return replace(plan, evidence=_evidence(plan, sample))
 
 
-def _study_as_asked(plan: Plan) -> Study:
-    return Study(**{key: value for key, value in plan.study.items() if key not in plan.chosen})
-
-
-def _amended(plan: Plan, sampled: list[Sampled]) -> Plan | None:
-    """Automatic timesteps are halved when one diverges: the pilot is too short to meet the rarest states."""
-    if "timesteps" not in plan.chosen or all(one.replicas for one in sampled):
-        return None
-    choices = choices_of(plan)
-    choices.set("timesteps", timesteps_from(plan.chosen["timesteps"][0] / 2), "larger ones diverged")
-    return replace(draw_up(_study_as_asked(plan), choices, [plan]), name=plan.name)
+def _amended(plan: Plan, sampled: list[Sampled], sample: Sampler) -> Plan | None:
+    return amended(plan, sampled, sample) if plan.amendments < _MOST_AMENDMENTS else None
 
 
 def _shortfall(plan: Plan, sampled: list[Sampled]) -> str | None:
@@ -72,10 +68,15 @@ def _shortfall(plan: Plan, sampled: list[Sampled]) -> str | None:
 
 def _tightened_for_the_limit(plan: Plan, sampled: list[Sampled], sample: Sampler) -> tuple[list[Sampled], str | None]:
     """With automatic timesteps the answer is the limit, so the tolerance is for its error bar too."""
-    tolerance = plan.study["tolerance"]
-    while all(one.replicas for one in sampled):
-        if (error := float(quick_look(plan, sampled)["limit_stderr"].max())) <= tolerance:
+    tolerance = plan.study.get("tolerance")
+    rounds = 0
+    while tolerance and "timesteps" in plan.chosen and all(one.replicas for one in sampled):
+        dataset = look_at(plan, sampled)[1]
+        if (error := float(dataset["limit_stderr"].fillna(0).max())) <= tolerance:
             break
+        if plan.amendments < _MOST_AMENDMENTS and rounds and amended(plan, sampled, sample):
+            break  # no more replicas can remove a bias
+        rounds += 1
         reached = max(worst_stderr(one.cell, one.sums, one.replicas) for one in sampled)
         each = max(reached * max(_AIM * tolerance / error, _BOLDEST_ROUND), tolerance / _MOST_TIGHTENING)
         before = [one.replicas for one in sampled]
@@ -93,6 +94,6 @@ def _evidence(plan: Plan, sample: Sampler) -> PlannedCell | None:
         cell.schedule.looks_beyond_window and ESTIMATORS[name].sliding for cell in sound for name in cell.estimators
     ):
         return None
-    pilot = Pilot(Grid(_study_as_asked(plan)), sample)
+    pilot = Pilot(Grid(study_as_asked(plan)), sample)
     found = pilot.evidence(plan.study["window"], _EVIDENCE_SHARE * plan.seconds, plan.study["time"])
     return PlannedCell(found.cell, Target(found.replicas))

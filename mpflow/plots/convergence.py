@@ -91,6 +91,7 @@ def plot_convergence(dataset: xr.Dataset) -> Figure:
     for (name, response), axes in zip(responses, panels, strict=True):
         draw_estimates(axes[0], response, shown)
         style.title(axes[0], name)
+        style.draw_doubts(axes[0], response)
         if with_bias and (entries := draw_bias(axes[1], response, shown)):
             beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(entries) // 17}
             axes[1].legend(entries.values(), entries.keys(), fontsize=7, labelspacing=0.25, **beside)

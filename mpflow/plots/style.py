@@ -21,6 +21,7 @@ Pair = tuple[str, str]  # scheme, estimator
 
 GREY = "#555555"
 MOST_RESPONSES = 9
+_DOUBT = "#B00020"
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito's
 _MARKERS = "osD^PX<>*hp"  # no downward triangle: that is the arrow of an upper bound
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -144,3 +145,21 @@ def inset(axes: Axes, bounds: tuple[float, float, float, float]) -> Axes:
         axis.label.set_fontsize(7.5)
         axis.labelpad = 1
     return inner
+
+
+def draw_doubts(axes: Axes, response: xr.Dataset) -> None:
+    """Rings each estimate that carries a doubt, and names the doubts inside the panel."""
+    if "doubt" not in response:  # an earlier release wrote it
+        return
+    texts = [*response["limit_doubt"].values.ravel(), *response["doubt"].values.ravel()]
+    if not (reasons := dict.fromkeys(reason for text in texts if text for reason in str(text).split("; "))):
+        return
+    for value, doubt, timestep in (("estimate", "doubt", response["timestep"]), ("limit", "limit_doubt", 0)):
+        values = response[value].where(response[doubt] != "")
+        axes.scatter(
+            (0 * values + timestep).values, values.values, s=90, facecolors="none", edgecolors=_DOUBT, linewidths=0.7
+        )
+    low, high = axes.get_ylim()
+    lines = textwrap.wrap("ringed, in doubt: " + "; ".join(reasons), 52)
+    axes.set_ylim(low, high + 0.09 * len(lines) * (high - low))
+    axes.text(0.02, 0.98, "\n".join(lines), transform=axes.transAxes, va="top", color=_DOUBT, fontsize=7.5)

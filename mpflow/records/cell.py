@@ -31,7 +31,7 @@ class Cell:
     estimators: tuple[str, ...]
     schedule: Schedule
     seed: int
-    eta: float = 0.0
+    eta: float | tuple[float, ...] = 0.0  # of the driven copies: for all forcings, or for each
     purpose: str = "estimate"  # a pilot's noise is apart from the estimate's
 
     address: str = ""  # its group in the store
@@ -59,6 +59,9 @@ class Cell:
         """With a replica's index, all that its noise depends on."""
         identity = json.dumps([self.seed, self.scheme, self.schedule.timestep, self.purpose])
         return hashlib.blake2b(identity.encode(), digest_size=32).digest()
+
+    def strength(self, forcing: int) -> float:
+        return self.eta[forcing] if isinstance(self.eta, tuple) else self.eta
 
     @property
     def label(self) -> str:

@@ -9,6 +9,7 @@ class Doubt:
     """`reason` is a few words, to stand beside the number. `warning` is one line that names the key to change.
 
     Each entry of `places` maps dimensions to labels, and selects the results that it concerns; `{}` selects all.
+    The limit counts as timestep 0.
     """
 
     reason: str

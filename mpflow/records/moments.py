@@ -6,19 +6,21 @@ itself a product, which makes these the mixed moments up to order four. The last
 n, x̄, ȳ, ā and the sums of xx, xy, xa, yy, ya, aa about those means.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpflow.records.series import Series
+from mpflow.records.series import Kind, Series
 
 Array = NDArray[Any]
 Sums = dict[Series, Array]  # each is [response, point, moment]
 
 _LEFT, _RIGHT = np.triu_indices(3)
 MOMENTS = ("n", "x", "y", "a", "xx", "xy", "xa", "yy", "ya", "aa")
+RANKS = 32  # enough to know a tail index to a fifth
 _HANDFUL = 16  # so few samples can cancel the error of c against the rest; two always do
 
 
@@ -49,9 +51,24 @@ def joined(one: Array, other: Array) -> Array:
     return total
 
 
+def largest(values: Array) -> Array:
+    """The `RANKS` largest along the last axis, in falling order, padded with zeros."""
+    padded = np.concatenate([values, np.zeros((*values.shape[:-1], RANKS))], axis=-1)
+    return -np.sort(np.partition(-padded, RANKS - 1, axis=-1)[..., :RANKS], axis=-1)
+
+
+def joining(series: Series) -> Callable[[Array, Array], Array]:
+    """How two sets of samples of this series become one."""
+    return (lambda *both: largest(np.concatenate(both, axis=-1))) if series.kind is Kind.LARGEST else joined
+
+
 def merge(first: Sums, second: Sums) -> Sums:
     """A series that only one of them has is kept as it is."""
-    return first | second | {series: joined(first[series], second[series]) for series in first.keys() & second.keys()}
+    return (
+        first
+        | second
+        | {series: joining(series)(first[series], second[series]) for series in first.keys() & second.keys()}
+    )
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,8 @@ class Plan:
     reasons: dict[str, str]  # why each has that value
     cells: tuple[PlannedCell, ...]
     evidence: PlannedCell | None = None  # a short run for the running integral, where no cell has one
-    doubts: tuple[Doubt, ...] = ()
+    doubts: tuple[Doubt, ...] = ()  # of the choices
+    ambiguities: tuple[Doubt, ...] = ()  # of how the study was read
     warnings: tuple[str, ...] = ()  # of what is no doubt, such as a tolerance that was not met
     amendments: int = 0  # how often the run itself has made it change
     settled: bool = False
@@ -99,7 +100,7 @@ class Plan:
         restored: dict[str, Any] = {
             "cells": tuple(map(PlannedCell.from_plain, data["cells"])),
             "evidence": data["evidence"] and PlannedCell.from_plain(data["evidence"]),
-            "doubts": tuple(Doubt(**doubt) for doubt in data["doubts"]),
+            **{key: tuple(Doubt(**one) for one in data.get(key, ())) for key in ("doubts", "ambiguities")},
             "warnings": tuple(data["warnings"]),
         }
         return cls(**data | restored)

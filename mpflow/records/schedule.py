@@ -72,6 +72,11 @@ class Schedule:
         """The steps of a segment after which the sums are copied."""
         return tuple(sorted({1, self.window or 1, *self.times}))
 
+    @property
+    def memory_lag(self) -> int:
+        """The mark by which a replica should have forgotten its start: the window, or else a tenth of the run."""
+        return self.window or self.times[int(np.argmin(abs(TIME_FRACTIONS - 0.1)))]
+
     @cached_property
     def monitored(self) -> tuple[int, ...]:
         """When temperature and energy are looked at: through the burn-in, then through the run."""

@@ -16,6 +16,10 @@ class Kind(StrEnum):
     INTEGRAL = "lag"  # its value for each window
     TAIL = "tail"  # what the longest window adds to each of those
     NONLINEAR = "nonlinear"  # its bias from a finite forcing
+    LARGEST = "largest"  # no moments: the largest distances of its samples from their median, in falling order
+    MEMORY = "memory"  # each probe at the start of the run as x, and a window later as y
+    ESCAPED = "escaped"  # 1 for a replica that left its bound state
+    FINAL = "final"  # a number about one whole replica
     MONITOR = "monitor"  # what a system watches, such as its temperature
 
 
@@ -38,4 +42,4 @@ class Series:
         return cls(Kind.MONITOR, last) if first == Kind.MONITOR else cls(Kind(last), first)
 
 
-MEAN, DRIFT = Series(Kind.MEAN), Series(Kind.DRIFT)
+MEAN, DRIFT, MEMORY, ESCAPED = map(Series, (Kind.MEAN, Kind.DRIFT, Kind.MEMORY, Kind.ESCAPED))

@@ -11,19 +11,21 @@ from mpflow.records.plan import Plan, PlannedCell, Target
 from mpflow.records.schedule import Schedule
 from mpflow.storage.arrays import read_attributes
 
+_DEFAULT_ETA = 0.05  # format 1 does not say whether a study gave this value or left it out
 
-def plan_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Callable[[Cell], Cell]) -> Plan | None:
-    """The settled plan of the run that wrote the manifest; None if there is none of that format.
+
+def plans_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Callable[[Cell], Cell]) -> list[Plan]:
+    """The settled plan of the run that wrote the manifest; none if there is no manifest of that format.
 
     Format 1 does not store how a cell is cut, so `sized` must still cut those cells as that release did.
     """
     try:
         manifest = json.loads((folder / "manifest.json").read_bytes())
         if manifest["format_version"] != 1:
-            return None
+            return []
         study, entries = dict(manifest["study"]), list(manifest["cells"])
     except (OSError, ValueError, LookupError, TypeError):
-        return None
+        return []
     physics = json.dumps({key: value for key, value in study.items() if key in physical_keys})
     groups = {path.name: read_attributes(path).get("cell") for path in sorted(folder.glob("batches/*/"))}
 
@@ -44,4 +46,12 @@ def plan_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Callab
     reasons = dict.fromkeys(chosen, "an earlier release chose it")
     evidence = manifest["evidence"] and planned(manifest["evidence"], is_evidence=True)
     warnings = tuple(manifest["warnings"])
-    return Plan(manifest["name"], study, chosen, reasons, cells, evidence, warnings=warnings, settled=True)
+    plan = Plan(manifest["name"], study, chosen, reasons, cells, evidence, warnings=warnings, settled=True)
+    if study["eta"] != _DEFAULT_ETA:
+        return [plan]
+    if "nemd" in plan.estimators:
+        return [
+            replace(plan, chosen=chosen | {"eta": _DEFAULT_ETA}, reasons=reasons | {"eta": "it was the default"}),
+            plan,
+        ]
+    return [replace(plan, study={key: value for key, value in study.items() if key != "eta"}), plan]

@@ -13,7 +13,7 @@ from sympy.printing.str import StrPrinter
 
 from mpflow.study import limits
 from mpflow.study.names import nearest
-from mpflow.symbolic import NUMPY_FUNCTIONS, Expr, Where, evaluate, nodes, number
+from mpflow.symbolic import NUMPY_FUNCTIONS, Expr, Floor, Where, evaluate, nodes, number
 
 
 class ExpressionError(ValueError):
@@ -44,11 +44,19 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expr], int, int]] = {
     "abs": (lambda x: Where(x, x, -x), 1, 1),
     "sign": (lambda x: Where(x, 1, Where(-x, -1, 0)), 1, 1),
     "heaviside": (lambda x, at_zero=sp.S.Half: Where(x, 1, Where(-x, 0, at_zero)), 1, 2),
+    "floor": (Floor, 1, 1),
+    "mod": (lambda x, period: x - period * Floor(x * _reciprocal(period)), 2, 2),
     "max": (_fold(lambda a, b: Where(a - b, a, b)), 2, 16),
     "min": (_fold(lambda a, b: Where(a - b, b, a)), 2, 16),
 }
 CONSTANTS = {"pi": math.pi, "e": math.e, "E": math.e}
 
+# Studies were free to use these as names of parameters before they were functions.
+ALSO_NAMES = ("floor", "mod")
+
+# What other programs call a function of ours.
+_ELSEWHERE = dict.fromkeys(("step", "theta", "heav", "unitstep"), "heaviside(x), which is 1 for x > 0")
+_ELSEWHERE |= {"pow": "x^y", "sgn": "sign(x)", "fabs": "abs(x)", "select": "where(test, a, b)", "fmod": "mod(x, y)"}
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">="})
 _GREEK = {"π": "pi", "β": "beta", "γ": "gamma"}
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
@@ -69,6 +77,12 @@ def _normalise(text: str) -> str:
 
 
 def _syntax_hint(text: str) -> str:
+    if ";" in text or re.search(r"(?<![<>=!])=(?!=)", text):
+        return (
+            "it cannot hold definitions after `;` or `=`: put constants under system.parameters, and write the rest out"
+        )
+    if fortran := re.search(r"(?<![\w.])([\d.]+)[dD]([-+]?\d+)", text):
+        return f"write the exponent with an e: {fortran[1]}e{fortran[2]}"
     if text.count("(") != text.count(")"):
         return "its brackets do not match (inside [...], put quotes around an expression that holds a comma)"
     if re.search(r"\d ?, ?\d", text):
@@ -104,6 +118,17 @@ def syntax_tree(text: str) -> ast.expr:
 
 def names_in(text: str) -> set[str]:
     return {identifier(node.id) for node in ast.walk(syntax_tree(text)) if isinstance(node, ast.Name)}
+
+
+def bare_euler_names(text: str) -> set[str]:
+    """`e` and `E`, where they are not the base of a power, and so may be meant as a parameter."""
+    every = list(ast.walk(syntax_tree(text)))
+    bases = [
+        node.left
+        for node in every
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and not isinstance(node.right, ast.Constant)
+    ]
+    return {node.id for node in every if isinstance(node, ast.Name) and node.id in ("e", "E") and node not in bases}
 
 
 def parse(text: str, names: Mapping[str, Expr], hint: str = "") -> Expr:
@@ -152,6 +177,8 @@ class _SyntaxWalker:
                 return _checked(sp.Mul(*self.chain(node, ast.Mult, ast.Div, _reciprocal, depth)))
             case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
                 return _power(self.value(base, depth), self.value(exponent, depth))
+            case ast.BinOp(op=ast.Mod(), left=left, right=right):
+                return self.call("mod", [left, right], depth)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self.call(name, arguments, depth)
             case ast.IfExp(test=test, body=body, orelse=other):
@@ -189,6 +216,8 @@ class _SyntaxWalker:
         if lower not in FUNCTIONS:
             if identifier(name) in self.names:
                 raise ExpressionError(f"{name} is not a function: write the product as {name}*(...)")
+            if lower in _ELSEWHERE:
+                raise ExpressionError(f"unknown function {_shorten(name)}; write {_ELSEWHERE[lower]}")
             known = f"{', '.join(FUNCTIONS)}, where(test, a, b), piecewise"
             raise ExpressionError(f"unknown function {_shorten(name)}{nearest(lower, FUNCTIONS)}; there are {known}")
         function, fewest, most = FUNCTIONS[lower]

@@ -138,6 +138,10 @@ def at(key: str | int, reader: Reader, value: Any) -> Any:
 def list_of(reader: Reader, most: int = limits.DIMENSION, distinct: bool = False) -> Reader:
     def read(value: Any) -> tuple[Any, ...]:
         given = entries(value)
+        if any(isinstance(entry, str) and entry.count("(") > entry.count(")") for entry in given[:-1]):
+            raise ValueError(
+                "a comma has cut an expression in two; inside [...], put quotes around one that holds a comma"
+            )
         if not 1 <= len(given) <= most:
             raise ValueError(f"needs from 1 entry to the limit of {most}, and has {len(given)}")
         result = [at(index, reader, entry) for index, entry in enumerate(given)] if is_list(value) else [reader(value)]

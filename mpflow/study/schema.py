@@ -9,8 +9,9 @@ from typing import Annotated, Any, Self
 from pydantic import PrivateAttr, ValidationError
 
 from mpflow.errors import StudyError
+from mpflow.records.doubt import Doubt
 from mpflow.registry import SCHEMES, SYSTEMS
-from mpflow.study import fields, limits, names
+from mpflow.study import ambiguities, fields, limits, names
 from mpflow.study.equations import Equations, read_equations
 from mpflow.study.expressions import identifier, names_in
 from mpflow.study.fields import SCALAR, Section, by_name, list_of, many, named, one_of, or_auto, reads, words
@@ -40,6 +41,10 @@ def _observables(value: Any) -> dict[str, str]:
 
 def _reference(value: Any) -> Any:
     return named(fields.real)(value) if isinstance(value, Mapping) else fields.real(value)
+
+
+def _strengths(value: Any) -> Any:
+    return list_of(fields.positive, limits.RESPONSES)(value) if fields.is_list(value) else fields.positive(value)
 
 
 _schemes = list_of(lambda value: names.scheme_name(fields.text(value)), limits.CELLS, distinct=True)
@@ -85,8 +90,8 @@ class Study(Section):
     """The lag up to which correlations count in full, or auto."""
     burn_in: Annotated[float | None, reads(or_auto(fields.not_negative), SCALAR)] = None
     """The time that each replica runs before anything is recorded, or auto."""
-    eta: Annotated[float, reads(fields.positive, SCALAR)] = 0.05
-    """The strength of the forcing for nemd."""
+    eta: Annotated[float | tuple[float, ...] | None, reads(or_auto(_strengths), many(SCALAR))] = None
+    """The strength of the forcing for nemd: one number, one for each forcing, or auto."""
     seed: Annotated[int, reads(fields.whole(0, 2**128), SCALAR)] = 1
     """The same seed gives the same digits."""
     initial: Initial = Initial()
@@ -97,6 +102,7 @@ class Study(Section):
 
     _source: Provenance = PrivateAttr(default_factory=Provenance)
     _equations: Equations = PrivateAttr()
+    _written_diffusion: Any = PrivateAttr(None)
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -108,6 +114,7 @@ class Study(Section):
         _check_sizes(self)
         with located(self):
             self._equations = read_equations(self.system, self.named_forcings, self.observables or {}, self.initial)
+        self._written_diffusion = keys["system"].get("diffusion") if isinstance(keys["system"], Mapping) else None
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
@@ -132,7 +139,10 @@ class Study(Section):
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some keys changed; None restores a key's default."""
-        return self._from_data(self.to_dict() | changes, self._source)
+        copy = self._from_data(self.to_dict() | changes, self._source)
+        if "system" not in changes:
+            copy._written_diffusion = self._written_diffusion
+        return copy
 
     def to_dict(self) -> dict[str, Any]:
         """The keys as plain data, from which the same study can be built again."""
@@ -165,6 +175,10 @@ def load(study: StudyLike) -> Study:
 
 def equations_of(study: Study) -> Equations:
     return study._equations
+
+
+def ambiguities_of(study: Study) -> tuple[Doubt, ...]:
+    return (*ambiguities.flat_diffusion(study._written_diffusion), *ambiguities.undefined_constants(study.to_dict()))
 
 
 @contextmanager

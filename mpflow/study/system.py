@@ -10,7 +10,7 @@ from pydantic import model_validator
 
 from mpflow.registry import SYSTEMS
 from mpflow.study import fields, limits
-from mpflow.study.expressions import FUNCTIONS, constant, identifier
+from mpflow.study.expressions import ALSO_NAMES, FUNCTIONS, constant, identifier
 from mpflow.study.fields import SCALAR, InnerError, Section, list_of, many, one_of, reads, words
 
 Expression = Annotated[str, reads(fields.text, SCALAR)]
@@ -33,7 +33,11 @@ def _parameters(value: Any) -> dict[str, float]:
     values = fields.named(fields.real)(value)
     for name in values:
         word = identifier(name)
-        taken = word in ("pi", "beta", "gamma") or word.lower() in FUNCTIONS or re.fullmatch(r"[qpy]\d+", word)
+        taken = (
+            word in ("pi", "beta", "gamma")
+            or word.lower() in FUNCTIONS.keys() - ALSO_NAMES
+            or re.fullmatch(r"[qpy]\d+", word)
+        )
         if taken or not word.isidentifier() or keyword.iskeyword(word):
             raise InnerError("this name is reserved, or is no single word; choose another", name)
     return values

@@ -18,7 +18,8 @@ _REPLICAS = 4096
 
 def measure_costs(study: Study) -> pd.DataFrame:
     """For the first response, with each estimator alone on a scheme of its own order."""
-    return pd.concat([_measure(study, name) for name in estimator_names()], ignore_index=True)
+    usable = (name for name in estimator_names() if not ESTIMATORS[name].refusal(dynamics_of(study)))
+    return pd.concat([_measure(study, name) for name in usable], ignore_index=True)
 
 
 def _measure(study: Study, name: str) -> pd.DataFrame:

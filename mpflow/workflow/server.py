@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from mpflow.failures import exit_status
-from mpflow.messages import logging_to
+from mpflow.messages import logging_to, signs_of_life
 from mpflow.workflow import client
 from mpflow.workflow.settings import Settings
 
@@ -36,6 +36,7 @@ class _Server(socketserver.ThreadingUnixStreamServer):
     def take_step(self, log: str, step: str, *arguments: str) -> None:
         with self._loading:  # on first use, so that a dry run loads neither Dask nor xarray
             if self._jobs is None:
+                self._stack.enter_context(signs_of_life())
                 from mpflow.workflow.rule_bodies import RuleBodies
 
                 self._jobs = self._stack.enter_context(RuleBodies(self._settings, self._cores()))

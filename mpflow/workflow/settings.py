@@ -13,6 +13,7 @@ from mpflow.planning.grid import checked
 from mpflow.records.plan import request_of
 from mpflow.study import Study, fields, limits
 from mpflow.study.names import nearest
+from mpflow.study.schema import ambiguities_of
 from mpflow.versions import identity
 
 _DEFAULTS = {"results": "results", "size": "default", "sizes": {"default": {}}, "root": "."}
@@ -34,7 +35,7 @@ class Entry:
         timesteps = [*map(repr, study.timesteps or ())] or [f"auto{rank + 1}" for rank in range(len(TIMESTEP_SHARES))]
         self.cells = [(scheme, timestep) for scheme in grid.pairings for timestep in timesteps]
         self.estimators = [estimator.name for estimator in grid.estimators]
-        self.digest = _digest(keys)
+        self.digest = _digest(keys | {"ambiguities": [doubt.reason for doubt in ambiguities_of(study)]})
         self.cell_digest = _digest(request_of(keys) | {"schemes": None, "timesteps": None})
 
 

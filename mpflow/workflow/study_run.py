@@ -10,7 +10,7 @@ import xarray as xr
 
 from mpflow.analysis.aggregate import aggregate
 from mpflow.analysis.datasets import combine, variance_dataset
-from mpflow.analysis.doubts import find_doubts
+from mpflow.analysis.doubts import find_doubts, marked
 from mpflow.analysis.doubts.findings import Findings
 from mpflow.analysis.sums import CellSums
 from mpflow.analysis.tables import estimates_csv, limit_csv
@@ -21,7 +21,7 @@ from mpflow.cluster.collect import Collector, Job
 from mpflow.dynamics import PHYSICAL_KEYS
 from mpflow.errors import DivergenceError
 from mpflow.exact.values import ExactValues
-from mpflow.messages import log
+from mpflow.messages import log, stage
 from mpflow.planning.choices import listed
 from mpflow.planning.grid import Grid
 from mpflow.planning.planner import make_plan
@@ -29,7 +29,7 @@ from mpflow.planning.review import settle
 from mpflow.records.plan import Plan, PlannedCell, Sampled
 from mpflow.storage.batches import Store, ZarrStore
 from mpflow.storage.files import write_text
-from mpflow.storage.migration import plan_of_format_1
+from mpflow.storage.migration import plans_of_format_1
 from mpflow.storage.plans import keep_plan, stored_plans, write_manifest
 from mpflow.storage.results import write_dataset
 from mpflow.versions import identity
@@ -38,7 +38,7 @@ from mpflow.workflow.references import exact_for_run
 
 def plans_in(folder: Path) -> list[Plan]:
     """The latest first, whichever release wrote them."""
-    return [*stored_plans(folder), *filter(None, [plan_of_format_1(folder, PHYSICAL_KEYS, sized)])]
+    return [*stored_plans(folder), *plans_of_format_1(folder, PHYSICAL_KEYS, sized)]
 
 
 class StudyRun:
@@ -59,6 +59,7 @@ class StudyRun:
         if self.folder and not stored_plans(self.folder):
             for migrated in self._earlier:  # its manifest is about to be replaced
                 keep_plan(migrated, self.folder, current=False)
+        stage(f"planning {grid.study.name}")
         plan = make_plan(grid, self.simulate, self._earlier)
         if plan.chosen:
             log.info(f"{plan.name}: chose {listed(plan.chosen)}")
@@ -72,17 +73,20 @@ class StudyRun:
             for planned in cells:
                 cell, most, goal = planned.cell, planned.target.replicas, partial(replicas_wanted, planned)
                 job = self._jobs.get(cell.address)
-                if not job or (job.most != most and job.replicas != most):
+                if not job or (job.most != most and not job.has_reached(most)):
                     job = self._jobs[cell.address] = Job(
                         cell, self.store, most, goal, partial(run_batch, identity()), label
                     )
-                self.collector.enlist(job, goal)
+                if planned.target.tolerance or not job.has_reached(most):
+                    self.collector.enlist(job, goal)
                 jobs.append(job)
         return jobs
 
     def simulate(self, cells: Sequence[PlannedCell], label: str) -> list[Sampled]:
         """Takes cells to their targets, computing only the batches that are not stored."""
-        self.collector.wait(jobs := self.start(cells, label))
+        jobs = self.start(cells, label)
+        if not all(job.has_reached(one.target.replicas) for job, one in zip(jobs, cells, strict=True)):
+            self.collector.wait(jobs)
         sampled = [Sampled(job.cell, job.replicas, job.sums) for job in jobs]
         for one in sampled:
             self.store.finish(one)
@@ -90,6 +94,7 @@ class StudyRun:
 
     def review(self, plan: Plan) -> Plan:
         """Settles the plan, with whatever more sampling its cells call for."""
+        stage(f"simulating {plan.name}")
         self._keep(plan := settle(plan, self.simulate, self._keep))
         sampled = self.simulate(plan.all_cells, plan.name)
         counts = sum((job.counts for job in self._jobs.values() if job.cell.purpose == "estimate"), Counter[str]())
@@ -107,6 +112,7 @@ class StudyRun:
 
     def solve(self, plan: Plan) -> ExactValues:
         """Lin(f) and each estimator's exact mean, where they are in reach."""
+        stage(f"solving {plan.name} exactly")
         exact = exact_for_run(plan)
         if self.folder:
             write_text(self.folder / "exact.json", exact.to_json())
@@ -114,9 +120,12 @@ class StudyRun:
 
     def combine(self, plan: Plan, estimates: Mapping[str, xr.Dataset], exact: ExactValues) -> xr.Dataset:
         """The study's dataset and tables, with a warning for whatever looks wrong."""
+        stage(f"summing up {plan.name}")
         cells = self._read(plan.all_cells, plan.name)
-        dataset = combine(plan, estimates, cells, exact)
-        doubts = find_doubts(Findings(plan, cells, dataset))
+        findings = Findings(plan, cells, combine(plan, estimates, cells, exact))
+        dataset = marked(findings, doubts := find_doubts(findings))
+        for text in dataset.attrs["remarks"]:
+            log.info(f"{plan.name}: {text}")
         dataset.attrs["warnings"] = [*plan.warnings, *(doubt.warning for doubt in doubts)]
         for text in dataset.attrs["warnings"]:
             log.warning(text)

@@ -1,19 +1,60 @@
-"""Signs that a number is plausible but wrong: a file for each kind of doubt."""
+"""Signs that a number is plausible but wrong: a file for each kind of doubt (docs/doubts.md)."""
 
-from mpflow.analysis.doubts import agreement, burn_in, nonlinear, samples, timestep, window
-from mpflow.analysis.doubts.findings import Findings
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from mpflow.analysis.doubts import agreement, burn_in, mixing, nonlinear, phase, samples, timestep, window
+from mpflow.analysis.doubts.findings import LIMIT, Findings
 from mpflow.records.doubt import Doubt
 
+# Causes before their symptoms.
 _CHECKS = (
+    phase.frozen,
+    phase.escapes,
+    samples.power_law,
+    samples.not_seen,
+    mixing.spread_between_replicas,
+    mixing.memory,
     window.unlevelled,
+    window.cut_short,
     burn_in.drifting,
     timestep.unresolved_friction,
     samples.few_samples,
+    samples.few_events,
     nonlinear.nonlinear,
     timestep.off_the_fit,
     agreement.far_from_expected,
+    agreement.off_the_reference,
+    agreement.between_estimators,
 )
 
 
 def find_doubts(findings: Findings) -> list[Doubt]:
-    return [*findings.plan.doubts, *(doubt for check in _CHECKS for doubt in check(findings))]
+    plan = findings.plan
+    return [*plan.ambiguities, *plan.doubts, *(doubt for check in _CHECKS for doubt in check(findings))]
+
+
+def marked(findings: Findings, doubts: Sequence[Doubt]) -> xr.Dataset:
+    """The dataset with `doubt` and `limit_doubt`. A derived quantity shares the doubts of its source."""
+    dataset = findings.dataset
+    limits = dataset["limit"].expand_dims({dim: [float(label)] for dim, label in LIMIT.items()}, axis=-1)
+    present = xr.concat([dataset["estimate"], limits], "timestep").notnull()
+    labels = {str(dim): present[dim].values for dim in present.dims}
+    if findings.dynamics.derived:
+        labels["observable"] = np.full_like(labels["observable"], labels["observable"][0])
+    reasons = np.full(present.shape, "", object)
+    for reason in dict.fromkeys(doubt.reason for doubt in doubts):
+        concerned = np.zeros(present.shape, bool)
+        for place in (place for doubt in doubts if doubt.reason == reason for place in doubt.places):
+            axes = (
+                (own == place.get(dim, own)) | (present[dim].values == place.get(dim)) for dim, own in labels.items()
+            )
+            concerned[np.ix_(*axes)] = True
+        concerned &= present.values
+        reasons[concerned] = [f"{earlier}; {reason}" if earlier else reason for earlier in reasons[concerned]]
+    about = {"description": "why the number may be further off than its error bar; empty if there is no sign of that"}
+    return dataset.assign(
+        doubt=(present.dims, reasons[..., :-1], about), limit_doubt=(present.dims[:-1], reasons[..., -1], about)
+    )

@@ -13,6 +13,7 @@ from mpflow.dynamics.systems.base import Dynamics
 from mpflow.records.plan import Plan
 
 Place = dict[str, Any]  # labels by dimension
+LIMIT: Place = {"timestep": 0}
 
 
 @dataclass(frozen=True)

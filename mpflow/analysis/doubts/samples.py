@@ -1,11 +1,20 @@
-"""The error bar rests on too little."""
+"""The error bar rests on too little: on few replicas, on a few rare events, or on a variance that does not exist."""
 
 from collections.abc import Iterator
 
-from mpflow.analysis.doubts.findings import Findings
+import numpy as np
+import xarray as xr
+
+from mpflow.analysis.doubts.findings import Findings, described, flagged
+from mpflow.analysis.sums import CellSums
 from mpflow.records.doubt import Doubt
+from mpflow.records.series import Kind, Series
 
 _FEWEST_SAMPLES = 8  # with fewer, a 95% interval of two standard errors holds less than 91% of the time
+_FEWEST_EVENTS = 10  # that carry the variance; the mean of fewer is too skewed for its error bar
+_MOST_KURTOSIS = 40  # a short run of a product of Gaussians has up to 15, and so few events by right
+_TAIL_SHARE = 8  # one sample in this many, at most, counts as the tail
+_VARIANCE_INDEX = 2  # the tail index at which a variance ceases to exist
 
 
 def few_samples(findings: Findings) -> Iterator[Doubt]:
@@ -13,3 +22,52 @@ def few_samples(findings: Findings) -> Iterator[Doubt]:
     if counts and min(counts) < _FEWEST_SAMPLES:
         problem = f"the error bars rest on only {min(counts)} samples, and may be far too small"
         yield Doubt("few samples", f"{problem}; raise `replicas`")
+
+
+def not_seen(findings: Findings) -> Iterator[Doubt]:
+    dataset = findings.dataset
+    for place in flagged(
+        (dataset["estimate"].notnull() & dataset["stderr"].isnull()).any(["scheme", "estimator", "forcing", "timestep"])
+    ):
+        problem = f"{place['observable']} never changed in a run, so its response was not seen, and need not be 0"
+        yield Doubt("never seen", f"{problem}; raise `replicas` or `time`, or ask about a commoner event", [place])
+
+
+def power_law(findings: Findings) -> Iterator[Doubt]:
+    """From the equations, which know what no sample can show."""
+    dynamics = findings.dynamics
+    for name, index in {one.observable: dynamics.tail_index(one.pairs[0][1]) for one in dynamics.responses}.items():
+        if index <= _VARIANCE_INDEX + 1e-3:
+            missing, meaning = ("mean", "response") if index <= 1 + 1e-3 else ("variance", "error bar")
+            problem = f"{name} has a power-law tail of index {index:.2g}, so it has no {missing}, and no {meaning}"
+            warning = f"{problem}; choose `observables` that grow more slowly"
+            yield Doubt(f"heavy tails: no {missing}", warning, [{"observable": name}])
+
+
+def _tail(one: CellSums, estimator: str) -> xr.Dataset:
+    """The `events` (Σd²)²/Σd⁴ that carry the variance, and Hill's tail `index`, for distances d from the median."""
+    largest, found = one.sums[Series(Kind.LARGEST, estimator).name], one[Series(Kind.VALUE, estimator)]
+    samples = int(found["samples"].min())
+    tail = (largest / largest.where(largest > 0).max("rank")).isel(rank=slice(max(samples // _TAIL_SHARE, 2)))
+    share = largest.max("rank") ** 2 / (samples * found["variance"].where(found["variance"] > 0))
+    logs = xr.ufuncs.log(tail.where(tail > 0))
+    index = 1 / (logs - logs.min("rank")).mean("rank").clip(1e-3)
+    return xr.Dataset({"events": 1 / (share**2 * (tail**4).sum("rank")), "index": index, "samples": samples})
+
+
+def few_events(findings: Findings) -> Iterator[Doubt]:
+    for name in findings.plan.estimators:
+        if not (tails := [_tail(one, name) for one in findings.cells if Series(Kind.LARGEST, name) in one]):
+            continue
+        usual = (
+            xr.concat(tails, "cell", data_vars="all").fillna(np.inf).median("cell")
+        )  # one outlier in one cell is chance
+        flags = (usual["events"] < _FEWEST_EVENTS) & (usual["events"] < usual["samples"] / _MOST_KURTOSIS)
+        if places := list(flagged(flags)):
+            first = usual.sel(places[0])
+            events = f"{max(first['events'].item(), 1):.0f} event(s) in {first['samples'].item():.0f} replicas"
+            problem = f"the error bar of {described(places[0])} by {name} rests on about {events}"
+            problem += f", with a tail index of {first['index'].item():.1f}"
+            yield Doubt(
+                "rests on few events", f"{problem}; raise `replicas`", [at | {"estimator": name} for at in places]
+            )

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 
-from mpflow.analysis.doubts.findings import Findings, described, flagged
+from mpflow.analysis.doubts.findings import LIMIT, Findings, described, flagged
 from mpflow.records.doubt import Doubt
 
 _FRICTION_FACTOR = 1.05  # by which a splitting may overstate a free particle's mobility
+_CURABLE_FACTOR = 1.3  # up to there its series in h converges fast, and the limit removes it
 _RESOLVED_FRICTION = 0.75  # the γh/m that gives just under that factor
 
 
@@ -23,7 +24,8 @@ def unresolved_friction(findings: Findings) -> Iterator[Doubt]:
             f"wrong by a factor of up to {factor(coarse[-1]):.3g}; "
             f"use `timesteps` below {_RESOLVED_FRICTION / rate:.2g}"
         )
-        yield Doubt("friction not resolved", warning, [{"timestep": h} for h in coarse])
+        curable = len(coarse) < len(findings.plan.study["timesteps"]) - 1 and factor(coarse[-1]) < _CURABLE_FACTOR
+        yield Doubt("friction not resolved", warning, [{"timestep": h} for h in coarse] + [LIMIT] * (not curable))
 
 
 def off_the_fit(findings: Findings) -> Iterator[Doubt]:
@@ -33,4 +35,4 @@ def off_the_fit(findings: Findings) -> Iterator[Doubt]:
             f"the points for {described(places[0])}{others} do not follow the fit in powers "
             "of the timestep, so the limit is doubtful; use smaller `timesteps`"
         )
-        yield Doubt("points off the fit", warning, [place | {"timestep": 0} for place in places])
+        yield Doubt("points off the fit", warning, [place | LIMIT for place in places])

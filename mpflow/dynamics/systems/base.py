@@ -1,13 +1,15 @@
 """What every kind of system tells the layers above it."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar
 
 from mpflow.dynamics.ensembles import Ensemble, ManyReplicas
 from mpflow.dynamics.equations import Mechanics, Vector
+from mpflow.dynamics.relaxation import Probe
 from mpflow.dynamics.step import Draws, State, Step
 from mpflow.registry import SCHEMES
 from mpflow.study import Study
@@ -20,6 +22,8 @@ class Ability(Enum):
     WEIGHT = auto()  # the forcing is in the range of the noise
     SECOND_ORDER_WEIGHT = auto()  # and has the derivatives that the weight of order 2 takes
     CONJUGATE = auto()  # the steady state is known, and so is the conjugate response
+    DRIVING = auto()  # a finite multiple of the forcing can be added to the step
+    GIBBS_CHANGE = auto()  # the steady state is a Gibbs measure, and stays one under the forcing
 
 
 @dataclass(frozen=True)
@@ -84,10 +88,15 @@ class Dynamics(ABC):
     domain: tuple[Expr, ...] = ()
     friction_rate: float = 0.0  # γ/m, where a splitting must resolve it
     settling_time: float = 0.0  # a floor for the automatic burn-in
+    is_rough: bool = False  # whether a kink or a jump leaves the bias of order 1, whatever the scheme
+    highest_weight: int = 2  # the order that a weight falls back on, where the next needs a missing derivative
+    can_escape: bool = False  # whether it is about a bound state
+    remarks: tuple[str, ...] = ()  # what a user should know of how the study was read
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self.lacks, self.bounds = {}, {}
+        self.lacks = {Ability.GIBBS_CHANGE: "needs a potential of a few coordinates; use mp2-sliding"}
+        self.bounds = {}
 
     @abstractmethod
     def equations(self, driven: bool) -> Any:
@@ -100,6 +109,42 @@ class Dynamics(ABC):
     @abstractmethod
     def safe_timestep(self) -> float:
         """A timestep that resolves the fastest motion."""
+
+    @abstractmethod
+    def linear_strength(self, forcing: int, time: float) -> float:
+        """The η at which a forcing changes the paths by as much as their noise does, over that time."""
+
+    def relaxation_time(self) -> float:
+        """The slowest decay that the equations show and an observable can feel. 0 if they show none."""
+        return 0.0
+
+    def probes(self) -> Sequence[Probe]:
+        """Functions of the coordinates that an observable can feel, which show a slow mode that f may hide."""
+        return ()
+
+    def with_probes(self) -> "Dynamics":
+        """A copy for the pilot, with a response for each probe too."""
+        return self
+
+    def tail_index(self, observable: int) -> float:
+        """The α with P(|f| > x) ~ x^−α, where the equations show one."""
+        return math.inf
+
+    def escaped(self, state: State) -> Array:
+        """For each lane, whether it has left the bound state."""
+        raise NotImplementedError
+
+    def energy_change(self, forcing: int) -> Expr:
+        """W = d(βH)/dη, less a typical value, with which Lin(f) = −Cov(f, W)."""
+        raise NotImplementedError(self.lacks[Ability.GIBBS_CHANGE])
+
+    def bias_powers(self, order: int) -> tuple[float, ...]:
+        """The powers of h in the bias of an estimator that has this order where all is smooth."""
+        return (1, 1.5, 2, 2.5) if self.is_rough else tuple(range(order, order + 4))
+
+    def lack(self, ability: Ability) -> str | None:
+        """Why it does not have an ability, with a remedy; None if it has."""
+        return self.lacks.get(ability)
 
     def weighted_forcing(self, forcing: int) -> Vector:
         """The forcing as `Scheme.weight` takes it."""
@@ -122,6 +167,7 @@ class Dynamics(ABC):
 
     def weight(self, order: int, scheme: str, forcing: int) -> Expr:
         """The martingale increment Δz, in the state before the step and the step's noise."""
+        order = min(order, self.highest_weight)
         return SCHEMES[scheme].weight(self.equations(driven=False), order, self.weighted_forcing(forcing))
 
     def step_cost(self, lane_cost: float) -> float:
@@ -142,6 +188,10 @@ class Dynamics(ABC):
 
     def curve_axes(self) -> dict[str, Array]:
         """The abscissa of each curve of `monitor`."""
+        return {}
+
+    def final_checks(self, settled: State, last: State) -> dict[str, float]:
+        """Numbers about one whole replica, from its states at the end of the burn-in and of the run."""
         return {}
 
     def monitor_targets(self) -> dict[str, float]:

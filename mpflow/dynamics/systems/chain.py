@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics import checks, gibbs
+from mpflow.dynamics import gibbs, scales, wells
+from mpflow.dynamics.smoothness import jumps
 from mpflow.dynamics.step import Draws, Stage, State, Step
 from mpflow.dynamics.systems.base import Response
 from mpflow.dynamics.systems.particles import Particles
@@ -56,14 +57,24 @@ class Chain(Particles):
                 raise StudyError(
                     "is not finite at rest; set chain.spacing to the rest length", ("system", "chain", key)
                 )
-            if checks.jumps(energy, {symbol: np.linspace(-3, 3, 1000) / math.sqrt(beta)}):
-                raise StudyError("jumps at one of its conditions; make it continuous", ("system", "chain", key))
         # Roughly the spread of one displacement, with its two bonds and its site holding it.
-        self.cage = self.bond.xreplace({R: Q}) + self.bond.xreplace({R: -Q}) + self.onsite
-        self.displacements = gibbs.quantiles(lambda x: beta * evaluate(self.cage, {Q: x}))
+        cage = self.bond.xreplace({R: Q}) + self.bond.xreplace({R: -Q}) + self.onsite
+        # Only the well at rest counts: a bond that is even in r has another at a negative length.
+        caged, stretched = (
+            wells.within_reach(gibbs.as_function(beta * energy, [symbol]))
+            for energy, symbol in ((cage, Q), (self.bond, R))
+        )
+        unit = scales.unit_of(scales.thermal_length(gibbs.as_function(beta * cage, [Q]), np.zeros(1), np.ones(1)))
+        self.displacements = gibbs.quantiles(caged, unit=unit)
+        for key, energy, symbol in (("bond", self.bond, R), ("onsite", self.onsite, Q)):
+            if jumps(energy, {symbol: 2 * self.displacements[::16]}):
+                raise StudyError("has a jump, where it has no force; make it continuous", ("system", "chain", key))
         self.stretches = None
-        if self.onsite == 0 and gibbs.support(lambda x: beta * evaluate(self.bond, {R: x}), 30):
-            self.stretches = gibbs.quantiles(lambda x: beta * evaluate(self.bond, {R: x}))
+        if self.onsite == 0 and gibbs.support(stretched, gibbs.DEPTH, unit):
+            self.stretches = gibbs.quantiles(stretched, unit=unit)
+
+    def linear_strength(self, forcing: int, time: float) -> float:
+        return 1 / self.study.system.beta  # the difference between the baths, beside their temperature
 
     def step(self, scheme: str, driven: bool) -> Step:
         step = super().step(scheme, driven)
@@ -85,6 +96,8 @@ class Chain(Particles):
             picks = np.append(draws.uniform(1), draws.uniform(3)[0]) * len(self.stretches)
             stretches = self.stretches[picks.astype(np.int64)]
             q = np.cumsum(stretches - self.fixed_ends * stretches.mean())[:-1]
+            if not np.isfinite(self._site_energies(q, q)).all():  # the walls have pulled a bond out of its domain
+                q = np.zeros(self.count)
         for sweep in range(2 * _SWEEPS):  # Metropolis, on even and odd sites in turn
             trial = q + 2.5 * self.displacements.std() * draws.normal(2 * sweep + 4)
             with np.errstate(invalid="ignore"):

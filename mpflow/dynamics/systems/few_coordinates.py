@@ -1,14 +1,18 @@
 """What all systems of a few coordinates share: users' own forcings and observables, and the checks on them."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
 from mpflow.dynamics import checks
 from mpflow.dynamics.gibbs import FixedDraws
-from mpflow.dynamics.step import Draws
+from mpflow.dynamics.relaxation import Probe, felt_by, least_period, unchanged
+from mpflow.dynamics.smoothness import jumps
+from mpflow.dynamics.step import Draws, State
 from mpflow.dynamics.systems.base import Ability, Dynamics, Response
 from mpflow.errors import Key, StudyError
 from mpflow.study import Study
@@ -30,6 +34,7 @@ class FewCoordinates(Dynamics):
         )
         self.open_axes = [symbol for symbol, period in self.periods.items() if not period]
         self.unconfined: list[checks.Direction] = []
+        self._starts_scattered = False
 
     @abstractmethod
     def scatter(self, draws: Draws) -> dict[Symbol, Array]:
@@ -39,13 +44,25 @@ class FewCoordinates(Dynamics):
     def parameter_forcing(self, parameter: Symbol, key: Key) -> tuple[Expr, ...]:
         """The forcing that a change of this parameter amounts to."""
 
+    @abstractmethod
+    def couplings(self) -> dict[Symbol, set[Symbol]]:
+        """For each variable, those that its motion depends on."""
+
+    @abstractmethod
+    def defining_expressions(self) -> list[Expr]:
+        """What the motion depends on."""
+
+    @abstractmethod
+    def is_mirror_symmetric(self, mirrored: State) -> bool:
+        """Whether the motion is unchanged when these variables change their signs."""
+
     def mobility_observable(self, axis: int) -> tuple[Expr, Expr]:
         """The velocity along an axis, and its own derivative in a unit force along that axis."""
         raise NotImplementedError
 
     def start(self, draws: Draws) -> dict[Symbol, Array]:
         state = self.scatter(draws)
-        for letter in self.letters:
+        for letter in self.letters * (not self._starts_scattered):
             for symbol, value in zip(
                 coordinates(letter, self.dimension), getattr(self.study.initial, letter), strict=False
             ):
@@ -74,7 +91,9 @@ class FewCoordinates(Dynamics):
         checks.require_periodic(labelled, self.typical, self.periods)
         checks.require_steady_state(labelled, self.typical, self.unconfined)
         self.observables, self.offsets = map(list, zip(*map(self._centred, channels), strict=True))
-        if any(checks.jumps(component, self.typical) for forcing in self.forcings for component in forcing):
+        if Ability.WEIGHT not in self.lacks and any(
+            jumps(component, self.typical) for forcing in self.forcings for component in forcing
+        ):
             why = "needs a continuous forcing, and this one jumps; use mp1-sliding or nemd"
             self.lacks[Ability.SECOND_ORDER_WEIGHT] = why
 
@@ -106,11 +125,14 @@ class FewCoordinates(Dynamics):
         return forcings, observables, explicit
 
     def derivative(self, expression: Expr, parameter: Symbol, key: Key) -> Expr:
-        values = {symbol: np.array(float(value)) for symbol, value in self.given.varied.items()}
-        if checks.jumps(expression, self.typical, [parameter], values):
-            problem = f"{parameter} moves a jump in the force or observable, so the derivative holds a delta function"
+        if self.moves_a_jump(expression, parameter):
+            problem = f"{parameter} moves a jump here, so the derivative holds a delta function"
             raise StudyError(f"{problem}; smooth the jump, with tanh for example", key)
         return expression.diff(parameter)
+
+    def moves_a_jump(self, expression: Expr, parameter: Symbol) -> bool:
+        values = {symbol: np.array(float(value)) for symbol, value in self.given.varied.items()}
+        return jumps(expression, self.typical, [parameter], values)
 
     def _centred(self, observable: Expr) -> tuple[Expr, float]:
         """A constant term goes exactly. So does a typical value, if it dwarfs the scatter."""
@@ -121,3 +143,66 @@ class FewCoordinates(Dynamics):
         )
         shift = float(np.float32(middle)) if 10 * (high - low) < abs(middle) < 1e38 else 0.0
         return rest - number(shift), float(constant) + shift
+
+    @cached_property
+    def felt(self) -> list[Symbol]:
+        """The positions that an observable can feel."""
+        live = felt_by(self.observables, self.couplings())
+        return [symbol for symbol in self.positions if symbol in live]
+
+    @cached_property
+    def least_periods(self) -> dict[Symbol, float]:
+        """Of the felt positions that are periodic."""
+        parts = [*self.defining_expressions(), *self.observables]
+        return {q: least_period(parts, self.typical, q, period) for q in self.felt if (period := self.periods[q])}
+
+    def slow_function(self, symbol: Symbol) -> Expr:
+        """A position, or its square where a mirror leaves the motion and every observable as they are."""
+        for axes in ([symbol], self.positions):
+            names = {f"{letter}{self.positions.index(axis) + 1}" for axis in axes for letter in self.letters}
+            mirrored = {variable: -values for variable, values in self.typical.items() if variable.name in names}
+            if unchanged(self.observables, self.typical, mirrored) and self.is_mirror_symmetric(mirrored):
+                return symbol**2
+        return symbol
+
+    @cached_property
+    def _probes(self) -> list[Probe]:
+        loose = {symbol for direction in self.unconfined for symbol in direction}
+        functions = {
+            f"{wave.__name__} {symbol}": wave(number(2 * np.pi / period) * symbol)
+            for symbol, period in self.least_periods.items()
+            for wave in (sp.cos, sp.sin)
+        }
+        functions |= {str(q): self.slow_function(q) for q in self.felt if not self.periods[q] and q not in loose}
+        return [Probe(label, function, self.known_variance(function)) for label, function in functions.items()]
+
+    def known_variance(self, function: Expr) -> float:
+        """In the steady state, where the replicas' start may keep them from it; else 0."""
+        return 0.0
+
+    def probes(self) -> Sequence[Probe]:
+        return self._probes
+
+    def with_probes(self) -> Dynamics:
+        """It starts from all wells, since replicas that share one would never show the others."""
+        pilot, first = copy.copy(self), len(self.observables)
+        pilot.observables = [*self.observables, *(probe.bounded(self.typical) for probe in self._probes)]
+        pilot.offsets = [*self.offsets, *[0.0] * len(self._probes)]
+        added = (Response("", probe.label, ((0, index),)) for index, probe in enumerate(self._probes, first))
+        pilot.responses, pilot._starts_scattered = [*self.responses, *added], True
+        return pilot
+
+    def root_mean_square(self, vector: Sequence[Expr]) -> float:
+        """Over the typical states, but for the largest hundredth, which may sit on a singularity."""
+        squares = np.sort(np.nan_to_num(sum(evaluate(entry, self.typical) ** 2 for entry in vector)))
+        return float(np.sqrt(squares[: -len(squares) // 100].mean() or squares.mean()))
+
+    def distance_of_the_start(self) -> float:
+        """How many standard deviations `initial` is from the typical states."""
+        start = self.start(FixedDraws())
+        gaps = [
+            abs(np.median(start[key]) - np.median(x)) / x.std()
+            for key, x in self.typical.items()
+            if x.std() and not self.periods.get(key)
+        ]
+        return float(max(gaps, default=0))

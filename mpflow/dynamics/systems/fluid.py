@@ -6,8 +6,8 @@ from itertools import permutations, product
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics import checks
 from mpflow.dynamics.equations import LangevinEquations
+from mpflow.dynamics.smoothness import jumps
 from mpflow.dynamics.step import Draws, State
 from mpflow.dynamics.systems.base import Derived, Response
 from mpflow.dynamics.systems.particles import DISTANCE_SQUARED, PairForce, Particles
@@ -26,6 +26,8 @@ _BASES: tuple[list[tuple[float, float, float]], ...] = (  # simple, body-centred
 _MONITORED = 500  # particles around which the energy and g(r) are measured
 _BINS = 80
 _PILOT_PARTICLES = 500
+_BINS_FOR_EACH_GAP, _MOST_BINS = 4, 256  # along a side, for the structure factor
+_FLUID_PEAK = 30  # S(k) of a dense liquid peaks near 3, and the highest of one snapshot's values is ten times that
 
 
 class Fluid(Particles):
@@ -60,7 +62,7 @@ class Fluid(Particles):
             problem = f"the box (side {self.box:.4g}) is smaller than twice the cutoff"
             raise StudyError(f"{problem}; use at least {fewest} particles, or a shorter cutoff", (*key, "cutoff"))
         distances = {R: np.linspace(min(self.spacing, cutoff) * 0.9, cutoff, 1000)}
-        if not np.isfinite(evaluate(pair.diff(R), distances)).all() or checks.jumps(pair, distances):
+        if not np.isfinite(evaluate(pair.diff(R), distances)).all() or jumps(pair, distances):
             raise StudyError("must be finite and continuous up to the cutoff", (*key, "pair"))
         value, slope = (number(float(evaluate(part, {R: cutoff}))) for part in (pair, pair.diff(R)))
         self.pair = pair - {"none": 0, "energy": value, "force": value + slope * (R - cutoff)}[self.fluid.shift]
@@ -135,6 +137,26 @@ class Fluid(Particles):
             "energy": kinetic + potential,
             "pair_correlation": counts / ideal,
         }
+
+    def final_checks(self, settled: State, last: State) -> dict[str, float]:
+        """`order` is the highest peak of S(k)/N beyond a fluid's. `wandering` is the share that left its place."""
+        if not self.pair_force:
+            return {}
+        gap = self.fluid.density ** (-1 / 3)
+        moves = np.array([last[q] - settled[q] for q in self.mechanics.q])
+        distances = np.linalg.norm(moves - moves.mean(axis=1, keepdims=True), axis=0)
+        bins = min(round(_BINS_FOR_EACH_GAP * self.box / gap), _MOST_BINS)
+        points = [last[q] % self.box for q in self.mechanics.q]
+        peaks = abs(np.fft.rfftn(np.histogramdd(points, bins, [(0, self.box)] * 3)[0])) ** 2 / self.count
+        waves = np.meshgrid(
+            *(np.fft.fftfreq(bins, self.box / bins) for _ in range(2)),
+            np.fft.rfftfreq(bins, self.box / bins),
+            indexing="ij",
+            sparse=True,
+        )
+        bragg = sum(wave**2 for wave in waves) > (0.7 / gap) ** 2  # longer waves show droplets, and no lattice
+        order = max(peaks[bragg].max(initial=0) - _FLUID_PEAK, 0) / self.count
+        return {"order": float(order), "wandering": float(np.mean(distances > gap / 2))}
 
     def curve_axes(self) -> dict[str, Array]:
         return {"pair_correlation": (np.arange(_BINS) + 0.5) * self.reach / _BINS}

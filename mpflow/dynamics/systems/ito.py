@@ -1,18 +1,24 @@
 """A user's own Itô SDE: dy = (b + ηF) dt + σ(y) dW. Its steady state need not be known."""
 
+from functools import partial
+
 import numpy as np
 
-from mpflow.dynamics import checks
+from mpflow.dynamics import attractors, checks, scales
 from mpflow.dynamics.equations import Matrix, Vector
 from mpflow.dynamics.gibbs import FixedDraws
-from mpflow.dynamics.step import Draws
+from mpflow.dynamics.relaxation import slowest_time, unchanged
+from mpflow.dynamics.step import Draws, State
 from mpflow.dynamics.systems.base import Ability
 from mpflow.dynamics.systems.sde import RELAXATION_PER_STEP, SdeSystem
+from mpflow.dynamics.tails import tail_index
 from mpflow.errors import Key
 from mpflow.study import Study
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, dot, evaluate, symbols_in
 
 _WARM_UP_STEPS = 300
+_DIVERGED = 1e30  # times a coordinate's typical size: even a heavy tail does not get there
+_ELSEWHERE = 8  # one replica in this many starts at the other stable states
 
 
 class Ito(SdeSystem):
@@ -31,21 +37,25 @@ class Ito(SdeSystem):
         system: list[tuple[Key, Expr]] = [(("system", "drift", i), entry) for i, entry in enumerate(self.drift)]
         system += [(("system", "diffusion", i), entry) for i, row in enumerate(self.diffusion) for entry in row]
         felt = symbols_in(entry for _, entry in system)
-        self.unconfined = [{y: sign} for y in self.open_axes if y not in felt for sign in (1.0, -1.0)]
-        self.bounds = dict.fromkeys(self.positions, 1e30)
-
-        self.cloud = self._warm_up(system)
+        self._time_unit = 1.0
+        self.cloud = self._in_all_basins(self._warm_up(system))
+        self.typical = dict(zip(self.positions, self.cloud, strict=True))
+        sizes = {y: scales.unit_of(float(np.median(abs(values)))) for y, values in self.typical.items()}
+        self.unconfined = [{y: sign * sizes[y]} for y in self.open_axes if y not in felt for sign in (1.0, -1.0)]
+        self.bounds = {y: _DIVERGED * size for y, size in sizes.items()}
         self.define_responses(system)
         self.lacks[Ability.CONJUGATE] = "needs the invariant measure, which is unknown for this SDE; use mp2-sliding"
-        self.refuse_order_two_across_jumps()
+        self.allow_for_kinks_and_jumps()
         if why := self._why_no_weight():
-            self.lacks = dict.fromkeys(Ability, f"cannot work here: {why}; use `estimators: nemd`")
+            self.lacks |= dict.fromkeys(
+                set(Ability) - {Ability.DRIVING, Ability.GIBBS_CHANGE},
+                f"cannot work here: {why}; use `estimators: nemd`",
+            )
 
     def _warm_up(self, system: list[tuple[Key, Expr]]) -> Array:
         """A cloud of states [coordinate, member] after some careful Euler steps, to start from and to check on."""
-        for point in (
-            [self.study.initial.y] if self.study.initial.y else [(0.0,) * self.dimension, (1.0,) * self.dimension]
-        ):
+        origin = np.zeros(self.dimension)
+        for point in [self.study.initial.y] if self.study.initial.y else [origin, self._unit_point()]:
             cloud = np.repeat(np.array(point)[:, None], FixedDraws.size, axis=1)
             self.typical = dict(zip(self.positions, cloud, strict=True))
             noise = self.values(self.diffusion)[0]
@@ -57,7 +67,8 @@ class Ito(SdeSystem):
                 break
         checks.require_finite(system, self.typical)
         rng = np.random.default_rng(0)
-        timestep = 1e-3
+        self._time_unit = scales.unit_of(self._time_to_feel_the_drift(cloud[:, :1]))
+        timestep = 1e-3 * self._time_unit
         with np.errstate(all="ignore"):
             for step in range(_WARM_UP_STEPS):
                 if step % 10 == 0:
@@ -67,18 +78,71 @@ class Ito(SdeSystem):
                 moved = cloud + timestep * self.values([self.drift])[:, 0].T + timestep**0.5 * kicks
                 there = dict(zip(self.positions, moved, strict=True))
                 sound = np.isfinite([evaluate(entry, there) for _, entry in system]).all(axis=0)
-                cloud = np.where(sound & (abs(moved) < 1e30).all(axis=0), moved, cloud)
+                cloud = np.where(sound & (abs(moved) < 1e100).all(axis=0), moved, cloud)
                 self.typical = dict(zip(self.positions, cloud, strict=True))
         return cloud
 
-    def _rates(self) -> Array:
-        """At each typical state: the drift's fastest rate, plus that of the multiplicative noise."""
+    def _unit_point(self) -> Array:
+        """A start for an equation that is singular or still at 0: 1, in the unit where each drift turns back."""
+        turns = []
+        for axis, row in enumerate(np.eye(self.dimension)):
+            inward = self.values([[self.drift[axis]]], np.where(row[:, None], scales.DISTANCES, 1.0))[:, 0, 0] < 0
+            turns.append(scales.DISTANCES[np.argmax(inward)] if inward.any() and not inward[0] else 1.0)
+        return np.array([scales.unit_of(turn) for turn in turns])
+
+    def _time_to_feel_the_drift(self, start: Array) -> float:
+        """The least time t at which the rates reach 1/t, where the start's own drift and noise lead in that time."""
+        times, rng = scales.DISTANCES[::8], np.random.default_rng(0)
+        noise = self.values(self.diffusion, start)[0]
+        kicks = noise @ rng.standard_normal((noise.shape[1], len(times)))
         with np.errstate(all="ignore"):
-            sizes = [abs(matrix).sum(axis=2).max(axis=1) for matrix in map(self.values, self.jacobians)]
+            felt = (
+                self._rates(start + times * self.values([self.drift], start)[:, 0].T + times**0.5 * kicks) * times > 1
+            )
+        return float(times[np.argmax(felt)]) if felt.any() else 1.0
+
+    def _in_all_basins(self, cloud: Array) -> Array:
+        """Replicas that all start in one basin would agree with each other, and never show that there are more."""
+        if self.dimension <= attractors.MOST_COORDINATES and not any(self.periods.values()) and cloud.std(axis=1).all():
+            fields = (partial(self.values, rows) for rows in ([self.drift], self.jacobians[0], self.diffusion))
+            if (others := attractors.other_attractors(cloud, *fields)).size:
+                cloud[:, ::_ELSEWHERE] = others[:, np.arange(cloud.shape[1] // _ELSEWHERE) % others.shape[1]]
+        return cloud
+
+    def is_mirror_symmetric(self, mirrored: State) -> bool:
+        signs = [-1 if y in mirrored else 1 for y in self.positions]
+        rows = list(zip(signs, self.drift, self.diffusion, strict=True))
+        return all(unchanged([b], self.typical, mirrored, sign) for sign, b, _ in rows) and all(
+            unchanged([dot(row, other)], self.typical, mirrored, sign * its_sign)
+            for sign, _, row in rows
+            for its_sign, _, other in rows
+        )
+
+    def relaxation_time(self) -> float:
+        """Of the linearised drift. Diffusion over a period counts as a decay too."""
+        axes = [self.positions.index(y) for y in self.felt]
+        slopes = self.values(self.jacobians[0])[np.ix_(range(self.cloud.shape[1]), axes, axes)]
+        for row, y in enumerate(self.felt):
+            if period := self.least_periods.get(y):
+                slopes[:, row, row] -= (2 * np.pi / period * self.root_mean_square(self.diffusion[axes[row]])) ** 2 / 2
+        widths = np.array([self.typical[y].std() or 1.0 for y in self.felt])
+        return slowest_time(slopes * widths / widths[:, None])
+
+    def tail_index(self, observable: int) -> float:
+        rows = zip(self.positions, self.drift, self.diffusion, strict=True)
+        axes = ((y, b, dot(row, row)) for y, b, row in rows if not self.periods[y])
+        return tail_index(self.observables[observable], self.typical, axes)
+
+    def _rates(self, points: Array | None = None) -> Array:
+        """At each point or typical state: the drift's fastest rate, plus that of the multiplicative noise."""
+        with np.errstate(all="ignore"):
+            sizes = [
+                abs(matrix).sum(axis=2).max(axis=1) for matrix in (self.values(rows, points) for rows in self.jacobians)
+            ]
             return np.asarray(sizes[0] + sum(size**2 for size in sizes[1:]))
 
     def safe_timestep(self) -> float:
-        return RELAXATION_PER_STEP / (float(np.quantile(np.nan_to_num(self._rates()), 0.9)) or 1.0)
+        return RELAXATION_PER_STEP / (float(np.quantile(np.nan_to_num(self._rates()), 0.9)) or 1 / self._time_unit)
 
     def _why_no_weight(self) -> str | None:
         if any(self.push(index)[1] for index in range(len(self.forcings))):

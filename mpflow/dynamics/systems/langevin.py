@@ -6,12 +6,14 @@ import numpy as np
 import sympy as sp
 
 from mpflow.dynamics.equations import LangevinEquations, Mechanics
-from mpflow.dynamics.step import Draws
+from mpflow.dynamics.relaxation import slowest_time, unchanged
+from mpflow.dynamics.smoothness import is_rough
+from mpflow.dynamics.step import Draws, State
 from mpflow.dynamics.systems.base import Dynamics
 from mpflow.dynamics.systems.potential import BETA, PotentialSystem
 from mpflow.errors import Key
 from mpflow.study import Study
-from mpflow.symbolic import Array, Expr, Symbol
+from mpflow.symbolic import Array, Expr, Symbol, dot, symbols_in
 
 _RADIANS_PER_STEP = 0.4  # of the fastest oscillation; and γh/m, at which a mobility is then 1.3% off
 
@@ -50,6 +52,10 @@ class Langevin(PotentialSystem, InertialSystem):
         self.forces = {force: -slope for force, slope in zip(self.mechanics.force, self.gradient, strict=True)}
         self.define_potential_responses()
         self.refuse_green_kubo_across_jumps(self.mechanics.p)
+        # A jump in the force is crossed at a speed, so its errors cancel to first order. One in p is not.
+        self.is_rough = any(is_rough(part, self.typical, self.mechanics.p) for one in self.forcings for part in one)
+        # A start far up the potential is no divergence, however cold the bath.
+        self.bounds = {p: bound * max(1, self.distance_of_the_start()) for p, bound in self.bounds.items()}
 
     def scatter(self, draws: Draws) -> dict[Symbol, Array]:
         return self.gibbs.sample(draws) | self.mechanics.momenta(draws)
@@ -63,6 +69,33 @@ class Langevin(PotentialSystem, InertialSystem):
 
     def mobility_observable(self, axis: int) -> tuple[Expr, Expr]:
         return self.mechanics.velocity[axis], sp.S.Zero
+
+    def kinetic_energy(self) -> Expr:
+        return dot(self.mechanics.p, self.mechanics.velocity) / 2
+
+    def couplings(self) -> dict[Symbol, set[Symbol]]:
+        rows = list(zip(self.positions, self.mechanics.p, self.mechanics.velocity, self.gradient, strict=True))
+        return {q: symbols_in([v]) for q, _, v, _ in rows} | {p: symbols_in([v, slope]) for _, p, v, slope in rows}
+
+    def is_mirror_symmetric(self, mirrored: State) -> bool:
+        return super().is_mirror_symmetric(mirrored) and unchanged([self.kinetic_energy()], self.typical, mirrored)
+
+    def relaxation_time(self) -> float:
+        """Of the momenta, and of the oscillator that has the same spread."""
+        axes, springs = self.softness()
+        inverse = self.mechanics.inverse_mass[np.ix_(axes, axes)]
+        # In √K q and p/√M the matrix holds rates alone, whatever the units.
+        widths, momenta = np.diag(springs) ** -0.5, np.diag(inverse) ** -0.5
+        drift = np.block(
+            [
+                [0 * inverse, inverse * momenta / widths[:, None]],
+                [-springs * widths / momenta[:, None], -self.gamma * inverse * momenta / momenta[:, None]],
+            ]
+        )
+        return max(slowest_time(drift[None]), 1 / self.friction_rate)
+
+    def linear_strength(self, forcing: int, time: float) -> float:
+        return self.mechanics.sigma / (math.sqrt(time) * (self.root_mean_square(self.forcings[forcing]) or 1.0))
 
     def safe_timestep(self) -> float:
         frequency = math.sqrt(max(np.linalg.eigvals(self.mechanics.inverse_mass @ self.stiffness()).real.max(), 0))

@@ -6,6 +6,7 @@ import numpy as np
 import sympy as sp
 
 from mpflow.dynamics.equations import Matrix, Vector
+from mpflow.dynamics.relaxation import slowest_time
 from mpflow.dynamics.step import Draws
 from mpflow.dynamics.systems.potential import BETA, PotentialSystem
 from mpflow.dynamics.systems.sde import RELAXATION_PER_STEP, SdeSystem
@@ -24,7 +25,7 @@ class Overdamped(PotentialSystem, SdeSystem):
         self.diffusion = (math.sqrt(2 / (self.beta * self.gamma)) * sp.eye(self.dimension)).tolist()
         self.define_potential_responses()
         self.refuse_green_kubo_across_jumps(self.positions)
-        self.refuse_order_two_across_jumps()
+        self.allow_for_kinks_and_jumps()
 
     def push(self, forcing: int) -> tuple[Vector, Matrix | None]:
         return [self.mobility * component for component in self.forcings[forcing]], None
@@ -46,6 +47,12 @@ class Overdamped(PotentialSystem, SdeSystem):
 
     def mobility_observable(self, axis: int) -> tuple[Expr, Expr]:
         return self.drift[axis], self.mobility
+
+    def kinetic_energy(self) -> Expr:
+        return sp.S.Zero
+
+    def relaxation_time(self) -> float:
+        return slowest_time(-self.softness()[1][None] / self.gamma)
 
     def safe_timestep(self) -> float:
         return RELAXATION_PER_STEP * self.gamma / (float(np.linalg.eigvalsh(self.stiffness())[-1]) or 1.0)

@@ -46,6 +46,9 @@ class Particles(InertialSystem):
         neighbours = _SPHERE * (pair.cutoff / pair.box) ** 3 * self.count if pair else 0
         return _SWEEP_NANOSECONDS + self.count * (lane_cost + _PAIR_NANOSECONDS * neighbours)
 
+    def linear_strength(self, forcing: int, time: float) -> float:
+        return self.mechanics.sigma / math.sqrt(time)  # a unit force on a particle
+
     def monitor_targets(self) -> dict[str, float]:
         return {"temperature": 1 / self.study.system.beta}
 

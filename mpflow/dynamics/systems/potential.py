@@ -1,19 +1,28 @@
 """What systems in a user's potential share: their steady state is its Gibbs measure."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics import checks
+from mpflow.dynamics import checks, gibbs, scales, wells
 from mpflow.dynamics.gibbs import FixedDraws, Gibbs
+from mpflow.dynamics.relaxation import crossing_stiffness, unchanged
+from mpflow.dynamics.smoothness import jumps
+from mpflow.dynamics.step import State
 from mpflow.dynamics.systems.base import Ability
 from mpflow.dynamics.systems.few_coordinates import FewCoordinates
+from mpflow.dynamics.tails import tail_index
 from mpflow.errors import Key, StudyError
 from mpflow.study import Study
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, number
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, number, symbols_in
 
 BETA = sp.Symbol("beta")
+
+_BOTTOMLESS = 1e4  # kT below the start: a pit that deep is a flaw of the formula, as behind a Buckingham wall
 
 
 class PotentialSystem(FewCoordinates):
@@ -27,30 +36,168 @@ class PotentialSystem(FewCoordinates):
         self.beta, self.gamma = study.system.beta, study.system.gamma
         self.potential = self.given.fix(self.given.system["potential"]).as_coeff_Add()[1]
         self.gradient = tuple(self.potential.diff(q) for q in self.positions)
-        energy = number(self.beta) * self.potential
-        loose = checks.loose_directions(energy, self.positions, self.open_axes)
+        self.energy = number(self.beta) * self.potential
+        self._energy_at = gibbs.as_function(self.energy, self.positions)
+        start = np.array(study.initial.q) if study.initial.q else None
+        sizes = scales.extents(self._energy_at, self.dimension, start)
+        self.units = {
+            q: scales.unit_of(period / (2 * math.pi) if period else size)
+            for (q, period), size in zip(self.periods.items(), sizes, strict=True)
+        }
+        loose = checks.loose_directions(self.energy, self.units, self.open_axes)
         self.unconfined = [direction for direction, _ in loose]
         self.has_gibbs_measure = not any(falls for _, falls in loose)
-        if not self.has_gibbs_measure:
-            self.lacks[Ability.CONJUGATE] = (
-                "needs the Gibbs measure, and this potential has no lower bound; use mp2-sliding"
-            )
         # The force of log(q) goes on below 0, where a step may land although the potential has no value.
         self.domain = tuple(term for term in sp.Add.make_args(self.potential) if term.has(sp.log, sp.atanh))
-        self.gibbs = Gibbs(energy, self.periods, {q for direction in self.unconfined for q in direction})
+        if start is None or not self._find_bound_state(start):
+            self.gibbs = Gibbs.of(self.energy, self.periods, self.units, {q for way in self.unconfined for q in way})
+            if not self.has_gibbs_measure:
+                why = "needs the Gibbs measure, and this potential has no lower bound; use mp2-sliding"
+                self.lacks[Ability.CONJUGATE] = why
+
+    def _find_bound_state(self, start: Array) -> bool:
+        """Whether the start lies in a well that the potential as a whole would empty in the end."""
+        axes = [
+            sign * row
+            for q, row in zip(self.positions, np.eye(self.dimension), strict=True)
+            if q in self.open_axes
+            for sign in (1, -1)
+        ]
+        level = self._energy_at(start[:, None])[0]
+        pits = [row for row in axes if self._lowest_along(start, row) < level - _BOTTOMLESS]
+        ways_out = [np.array([way.get(q, 0) / self.units[q] for q in self.positions]) for way in self.unconfined]
+        lengths = np.array(list(self.units.values()))
+        if not np.isfinite(level) or not (ways_out or pits):
+            return False
+        if not (well := wells.well_around(self._energy_at, start, [*(way * lengths for way in ways_out), *pits])):
+            return False
+        self._well, self.can_escape, self.has_gibbs_measure = well, True, False
+        self.unconfined = [way for way, held in zip(self.unconfined, well.held, strict=False) if not held]
+        self.gibbs = Gibbs(self.positions, [(list(self.positions), wells.population_in(well, self._energy_at))])
+        place = ", ".join(f"{x:.4g}" for x in well.bottom[:6])
+        depth = f"is {well.depth:.3g} kT deep" if np.isfinite(well.depth) else "has an infinite wall"
+        self.remarks = (f"the answer is for the bound state in the well at q = ({place}), which {depth}",)
+        return True
+
+    def _lowest_along(self, start: Array, direction: Array) -> float:
+        """With a closer look at the origin, where such pits usually are."""
+        origin = np.where(direction, 0, start)
+        distances = scales.DISTANCES[abs(start @ direction) > scales.DISTANCES] * (start @ direction < 0)
+        inward = scales.along(self._energy_at, origin if distances.any() else start, -direction, distances)
+        return float(
+            min(scales.along(self._energy_at, start, direction, scales.DISTANCES).min(), inward.min(initial=np.inf))
+        )
+
+    def escaped(self, state: State) -> Array:
+        bottom = dict(zip(self.positions, self._well.bottom, strict=True))  # for what the kernel has dropped
+        return ~self._well.holds(evaluate(self.energy, bottom | dict(state)))
 
     def define_potential_responses(self) -> None:
         key = ("system", "potential")
         start = self.start(FixedDraws())
         checks.require_finite([(key, part) for part in (self.potential, *self.gradient, *self.positions)], start)
-        if checks.jumps(self.potential, self.scatter(FixedDraws())):
-            raise StudyError("jumps at one of its conditions, where it has no force; make it continuous", key)
+        typical = self.scatter(FixedDraws())
+        with np.errstate(all="ignore"):
+            if (
+                not self.unconfined
+                and not np.isfinite([evaluate(slope, typical) ** 2 for slope in self.gradient]).all()
+            ):
+                raise StudyError("falls without end somewhere; set `initial` in the well that you ask about", key)
+        if jumps(self.potential, typical):
+            raise StudyError("has a jump, where it has no force; make it continuous", key)
         self.define_responses([(key, self.potential)])
 
     def potential_forcing(self, parameter: Symbol, key: Key) -> list[Expr]:
         """−∂∇V/∂θ."""
-        potential = self.given.system["potential"]
-        return [-self.derivative(potential.diff(q), parameter, key) for q in self.positions]
+        slopes = [self.given.system["potential"].diff(q) for q in self.positions]
+        if any(self.moves_a_jump(slope, parameter) for slope in slopes):
+            why = f"cannot work here: {parameter} moves a jump in the force, so the forcing holds a delta function"
+            lost = (Ability.WEIGHT, Ability.SECOND_ORDER_WEIGHT, Ability.CONJUGATE, Ability.DRIVING)
+            self.lacks |= dict.fromkeys(lost, f"{why}; use `estimators: static`, or smooth the kink")
+        return [-slope.diff(parameter) for slope in slopes]
+
+    @abstractmethod
+    def kinetic_energy(self) -> Expr:
+        """The rest of H, beside the potential."""
+
+    def _change_under(self, forcing: int) -> Expr | None:
+        given = list(self.given.forcings.values())[forcing] if self.given.forcings else self.forcings[forcing]
+        if not isinstance(given, tuple):
+            energy = (BETA if given == BETA else number(self.beta)) * (
+                self.given.system["potential"] + self.kinetic_energy()
+            )
+            return self.given.fix(energy.diff(given))
+        force, q = self.forcings[forcing], self.positions
+        if not symbols_in(force) <= set(q) or not all(part.is_polynomial(*q) for part in force):
+            return None
+        share = sp.Dummy()  # the work along the straight line from 0
+        pulls = (x * part.xreplace({y: share * y for y in q}) for x, part in zip(q, force, strict=True))
+        work = sp.Poly(sp.Add(*pulls), share).integrate().as_expr().xreplace({share: 1})
+        misses = [work.diff(x) - part for x, part in zip(q, force, strict=True)]
+        is_gradient = self.root_mean_square(misses) <= 1e-9 * self.root_mean_square(force)
+        return -number(self.beta) * work if is_gradient else None
+
+    @cached_property
+    def _energy_changes(self) -> list[Expr | None]:
+        changes = []
+        for change in map(self._change_under, range(len(self.forcings))):
+            try:
+                checks.require_periodic([((), change or sp.S.Zero)], self.typical, self.periods)
+                checks.require_steady_state([((), change or sp.S.Zero)], self.typical, self.unconfined)
+            except StudyError:
+                change = None
+            changes.append(change)
+        return changes
+
+    def lack(self, ability: Ability) -> str | None:
+        """The static covariance is looked into only when it is asked for, since that takes some algebra."""
+        if ability is not Ability.GIBBS_CHANGE:
+            return super().lack(ability)
+        if (self.has_gibbs_measure or self.can_escape) and None not in self._energy_changes:
+            return None
+        why = "needs a Gibbs measure that the forcing keeps: a parameter, beta, or a polynomial gradient force"
+        return f"{why} on confined coordinates; use mp2-sliding"
+
+    def energy_change(self, forcing: int) -> Expr:
+        change = self._energy_changes[forcing]
+        return change - number(float(np.float32(np.nanmean(evaluate(change, self.typical)))))
+
+    def defining_expressions(self) -> list[Expr]:
+        return [self.potential]
+
+    def is_mirror_symmetric(self, mirrored: State) -> bool:
+        return unchanged([self.potential], self.typical, mirrored)
+
+    def known_variance(self, function: Expr) -> float:
+        return float(evaluate(function, self.typical).var()) if self.study.initial.q else 0.0
+
+    def tail_index(self, observable: int) -> float:
+        axes = ((q, -self.energy.diff(q), sp.Integer(2)) for q in self.open_axes if not self.can_escape)
+        return tail_index(self.observables[observable], self.typical, axes)
+
+    def softness(self) -> tuple[list[int], Array]:
+        """The felt axes that are confined or periodic, and the springs K that would spread them as they are spread.
+
+        Diffusion over a period counts as a spring too. So does the crossing of a barrier, in a coordinate of its own.
+        """
+        loose = {symbol for direction in self.unconfined for symbol in direction}
+        held = [q for q in self.felt if q not in loose]
+        confined = [row for row, q in enumerate(held) if not self.periods[q]]
+        springs = np.diag([(2 * np.pi / self.least_periods[q]) ** 2 if self.periods[q] else 0.0 for q in held])
+        if confined:
+            values = np.array([self.typical[held[row]] for row in confined])
+            widths = np.subtract(*np.quantile(values, [0.84, 0.16], axis=1)) / 2  # a heavy tail must not count
+            correlations = np.linalg.pinv(np.atleast_2d(np.corrcoef(values)))
+            springs[np.ix_(confined, confined)] = correlations / np.outer(widths, widths)
+        for group, pool in self.gibbs.pools:
+            if len(group) == 1 and group[0] in held and not self.periods[group[0]]:
+                energy, probe = (
+                    gibbs.as_function(part, group)
+                    for part in (gibbs.restricted(self.energy, group), self.slow_function(group[0]))
+                )
+                row = held.index(group[0])
+                springs[row, row] = min(springs[row, row], crossing_stiffness(energy, pool.min(), pool.max(), probe))
+        return [self.positions.index(q) for q in held], springs / self.beta
 
     def stiffness(self) -> Array:
         """The mean Hessian, as β⟨∇V ∇Vᵀ⟩, which also sees kinks; a period counts as a spring too."""
@@ -61,7 +208,6 @@ class PotentialSystem(FewCoordinates):
 
     def refuse_green_kubo_across_jumps(self, symbols: Sequence[Symbol]) -> None:
         components = (pair for forcing in self.forcings for pair in zip(forcing, symbols, strict=True))
-        if any(checks.jumps(component, self.typical, [symbol]) for component, symbol in components):
-            self.lacks[Ability.CONJUGATE] = (
-                "needs the divergence of the forcing, and this one jumps; use mp1-sliding or nemd"
-            )
+        if any(jumps(component, self.typical, [symbol]) for component, symbol in components):
+            why = "needs the divergence of the forcing, and this one jumps; use mp1-sliding or nemd"
+            self.lacks.setdefault(Ability.CONJUGATE, why)

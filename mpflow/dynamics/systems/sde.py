@@ -1,16 +1,17 @@
 """What systems with a drift and a diffusion share: dy = (b + ηF) dt + σ dW."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.checks import jumps
 from mpflow.dynamics.equations import Matrix, Sde, Vector
+from mpflow.dynamics.smoothness import is_rough, jumps
 from mpflow.dynamics.step import strength
 from mpflow.dynamics.systems.base import Ability
 from mpflow.dynamics.systems.few_coordinates import FewCoordinates
-from mpflow.symbolic import Array, evaluate
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
 
 RELAXATION_PER_STEP = 0.15  # the fastest rate times a safe timestep, at which Euler's variance is 8% off
 
@@ -53,11 +54,34 @@ class SdeSystem(FewCoordinates):
     def weighted_forcing(self, forcing: int) -> Vector:
         return self._controls[forcing]
 
-    def refuse_order_two_across_jumps(self) -> None:
-        if any(jumps(part, self.typical) for part in (*self.drift, *(b for row in self.diffusion for b in row))):
-            why = "needs a continuous drift and diffusion, and these jump; use mp1-sliding or nemd"
-            self.lacks[Ability.SECOND_ORDER_WEIGHT] = why
+    def allow_for_kinks_and_jumps(self) -> None:
+        """Order 2 takes two derivatives. Where the second holds a delta function, order 1 is what is left."""
+        parts = [*self.drift, *(entry for row in self.diffusion for entry in row)]
+        if any(jumps(part, self.typical) for part in parts):
+            self.highest_weight = 1
+            self.remarks += ("the drift or the diffusion jumps, so weights and the limit are of order 1",)
+        forces = (part for forcing in self.forcings for part in forcing)
+        self.is_rough = any(is_rough(part, self.typical) for part in (*parts, *forces))
 
-    def values(self, rows: Matrix) -> Array:
-        """A matrix of expressions at the typical states, as [state, row, column]."""
-        return np.moveaxis(np.array([[evaluate(entry, self.typical) for entry in row] for row in rows]), -1, 0)
+    def couplings(self) -> dict[Symbol, set[Symbol]]:
+        return {y: symbols_in([b, *row]) for y, b, row in zip(self.positions, self.drift, self.diffusion, strict=True)}
+
+    def defining_expressions(self) -> list[Expr]:
+        return [*self.drift, *(entry for row in self.diffusion for entry in row)]
+
+    def linear_strength(self, forcing: int, time: float) -> float:
+        if not self.lack(Ability.WEIGHT):
+            return 1 / (math.sqrt(time) * (self.root_mean_square(self._controls[forcing]) or 1.0))
+        # Nothing compares it with the noise, so it is compared with the spread that it would move or widen.
+        force, noise = self.push(forcing)
+        shares = [
+            (time * self.root_mean_square([part]) + math.sqrt(time) * self.root_mean_square(row)) / spread
+            for y, part, row in zip(self.positions, force, noise or [[sp.S.Zero]] * self.dimension, strict=True)
+            if (spread := float(self.typical[y].std()))
+        ]
+        return 1 / (max(shares, default=0) or 1.0)
+
+    def values(self, rows: Matrix, points: Array | None = None) -> Array:
+        """A matrix of expressions at points [coordinate, state], or at the typical states, as [state, row, column]."""
+        states = self.typical if points is None else dict(zip(self.positions, points, strict=True))
+        return np.moveaxis(np.array([[evaluate(entry, states) for entry in row] for row in rows]), -1, 0)

@@ -20,7 +20,7 @@ rule simulate_cell:
     """Run the batches of one scheme and timestep as Dask tasks, and keep their sums in Zarr."""
     localrule: True
     input:
-        plan=ancient(rules.plan_study.output.plan),
+        plan=ancient(f"{RESULTS}/{{study}}/plan.json"),
     output:
         cell=f"{RESULTS}/{{study}}/cells/{{scheme}}/{{timestep}}.json",
     log:
@@ -44,6 +44,7 @@ rule review_study:
         f"{RESULTS}/logs/{{study}}/review.log",
     params:
         step=STEP,
+        digest=lambda wildcards: entry(wildcards).digest,
     shell:
         "{params.step} {log:q} review {wildcards.study:q}"
 

@@ -1,0 +1,92 @@
+"""How a running integral approaches its end, and so how much of it lies beyond a window."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mpflow.analysis.significance import beyond_noise
+from mpflow.analysis.sums import RESPONSE, CellSums
+from mpflow.records.series import Kind, Series
+from mpflow.symbolic import Array
+
+
+@dataclass(frozen=True)
+class Decay:
+    """What remains of an integral when that last stands out of the noise, and how fast it goes on falling."""
+
+    time: float
+    remaining: float
+    peak: float
+    lifetime: float  # infinite if it has not yet halved
+
+    @classmethod
+    def of(cls, whole: float, tail: Array, moving: Array, block: float) -> "Decay":
+        """From what remains after each block lag, and whether that is beyond the noise at any.
+
+        The decay goes on at the slower of two rates: the overall one, which an oscillation cannot fool,
+        and the latest one, which a fast start cannot.
+        """
+        count = np.flatnonzero(moving)[-1] + 1
+        # The whole integral is what remains at time 0; the taper puts each lag at the middle of its block.
+        times, remaining = np.append(0, (np.arange(count) + 0.5) * block), abs(np.append(whole, tail[:count]))
+        last, peak, lifetime = remaining[-1], remaining.max(), math.inf
+        if len(earlier := np.flatnonzero(remaining >= 2 * last)):
+            latest = (times[-1] - times[earlier[-1]]) / math.log(remaining[earlier[-1]] / last)
+            lifetime = max(times[-1] / math.log(peak / last), latest)
+        return cls(float(times[-1]), float(last), float(peak), float(lifetime))
+
+    def beyond(self, time: float) -> float:
+        return self.remaining * math.exp(-max(time - self.time, 0) / self.lifetime)
+
+
+def pooled_tails(cells: Sequence[CellSums]) -> list[xr.Dataset]:
+    """For each sliding estimator, its `value`, `stderr` and `samples` of what remains after each lag, with `whole`.
+
+    Cells whose blocks are alike are averaged, since a slow tail hardly depends on the timestep.
+    """
+    groups: dict[tuple[str, int, int], list[xr.Dataset]] = {}
+    for one in cells:
+        schedule = one.cell.schedule
+        for name in one.witnesses:
+            whole = one[Series(Kind.INTEGRAL, name)]["value"].isel(lag=-1)
+            tail = one[Series(Kind.TAIL, name)].assign(whole=whole, block=schedule.block * schedule.timestep)
+            groups.setdefault((name, schedule.full_lags, schedule.lags), []).append(tail)
+    pooled = []
+    for (name, full_lags, _), tails in groups.items():
+        stack = xr.concat(tails, "cell", data_vars="all")
+        shares = stack["samples"].isel(dict.fromkeys((*RESPONSE, "lag"), 0), drop=True)
+        shares = shares / shares.sum()
+        means = (stack[["value", "whole", "block"]] * shares).sum("cell")
+        stderr = np.sqrt(((stack["stderr"] * shares) ** 2).sum("cell"))
+        means = means.assign(stderr=stderr, samples=stack["samples"].sum("cell"))
+        pooled.append(means.assign_attrs(estimator=name, full_lags=full_lags))
+    return pooled
+
+
+def is_moving(tail: xr.Dataset, curves: int) -> xr.DataArray:
+    """By response and lag, for one of that many `pooled_tails`."""
+    scale = abs(tail["whole"]) + abs(tail["value"]).max("lag")
+    moving: xr.DataArray = beyond_noise(tail, scale, tail["value"].size * curves)
+    return moving
+
+
+def left_out(tails: Sequence[xr.Dataset]) -> xr.DataArray | None:
+    """By response, the size of the integral beyond the window, as the decay inside it foretells."""
+
+    def of_response(whole: float, tail: Array, moving: Array, block: float, lags: int) -> float:
+        return Decay.of(whole, tail, moving, block).beyond((lags + 0.5) * block) if moving.any() else 0.0
+
+    sizes = [
+        xr.apply_ufunc(
+            of_response,
+            *(tail["whole"], tail["value"], is_moving(tail, len(tails)), tail["block"], tail.attrs["full_lags"]),
+            input_core_dims=[[], ["lag"], ["lag"], [], []],
+            vectorize=True,
+            keep_attrs=False,
+        )
+        for tail in tails
+    ]
+    return xr.concat(sizes, "curve").max("curve") if sizes else None

@@ -1,0 +1,35 @@
+"""The replicas are not in the state that the study asks about: a fluid has frozen, or a bound state has broken."""
+
+from collections.abc import Iterator
+
+from mpflow.analysis.doubts.findings import Findings
+from mpflow.records.doubt import Doubt
+from mpflow.records.series import Kind, Series
+
+_MOST_ORDER = 0.1  # of the particles in one Bragg peak; a crystal about to melt has 0.3
+_LEAST_WANDERING = 0.3  # of the particles, which in a fluid all move half a spacing within a few windows
+
+
+def frozen(findings: Findings) -> Iterator[Doubt]:
+    order, wandering = (Series(Kind.FINAL, name) for name in ("order", "wandering"))
+    remedy = "lower `density` or `beta`, or raise `burn_in` until it melts"
+    for one in (one for one in findings.cells if order in one):
+        peak, share = (one[series]["value"].item() for series in (order, wandering))
+        if peak > _MOST_ORDER:
+            problem = f"the particles form a crystal, with a Bragg peak of {peak:.2f} N, so this is no fluid's response"
+            yield Doubt("a crystal, not a fluid", f"{problem}; {remedy}")
+            return
+        if share < _LEAST_WANDERING:
+            problem = f"only {share:.0%} of the particles left their places, as in a solid or a glass, and in no fluid"
+            yield Doubt("frozen, not a fluid", f"{problem}; raise `time`, or {remedy}")
+            return
+
+
+def escapes(findings: Findings) -> Iterator[Doubt]:
+    if "escaped" in findings.dataset and (count := int(findings.dataset["escaped"].sum())):
+        problem = (
+            f"{count} of {int(findings.dataset['replicas'].sum())} replicas escaped from the well, and are left out"
+        )
+        yield Doubt(
+            "replicas escaped", f"{problem}, which biases the rest; lower `time` or `timesteps`, or raise `beta`"
+        )
