@@ -57,7 +57,7 @@ def run_on(pool: Pool, grid: Grid, folder: Path | None) -> xr.Dataset:
         with pool:
             steps = StudyRun(Collector(pool), folder)
             plan = steps.review(steps.plan(grid))  # the review first simulates every cell
-            estimates = {name: steps.aggregate(plan, name) for name in plan.estimators}
+            estimates = {name: steps.aggregate(plan, name) for name in plan.labels}
         dataset = steps.combine(plan, estimates, steps.solve(plan))
         if folder:
             from mpflow.plots.files import save_study_plots

@@ -47,6 +47,7 @@ ESTIMATORS: "Registry[Estimator]" = Registry(
     "mpflow.estimators.sliding:SLIDING",
     "mpflow.estimators.nemd:NEMD",
     "mpflow.estimators.static:STATIC",
+    "mpflow.estimators.tangent:TANGENT",
 )
 SYSTEMS: "Registry[type[Dynamics]]" = Registry(
     "mpflow.dynamics.systems.langevin:Langevin",

@@ -40,6 +40,10 @@ class Floor(sp.Function):
         return sp.S.Zero
 
 
+class Horner(sp.Function):
+    """A polynomial in its first argument, whose coefficients follow from the highest power down."""
+
+
 def _elementwise(function: Callable[[float], float]) -> Callable[[Any], Array]:
     return np.vectorize(function, otypes=[float])
 
@@ -63,6 +67,7 @@ NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     sp.erf: _elementwise(math.erf),
     sp.erfc: _elementwise(math.erfc),
     Floor: np.floor,
+    Horner: lambda x, *coefficients: reduce(lambda total, one: total * x + one, coefficients),
     sp.Pow: np.power,
     sp.Add: lambda *terms: reduce(np.add, terms),
     sp.Mul: lambda *factors: reduce(np.multiply, factors),

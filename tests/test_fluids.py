@@ -26,6 +26,7 @@ GAS = {
 SMALL = GAS | {
     "system": {"fluid": {"particles": 100, "density": 0.6, "pair": "4*(r**-12 - r**-6)", "cutoff": 2.5}, "beta": 0.8},
     "estimators": ["mp2", "gk2", "mp2-sliding", "nemd"],
+    "eta": 0.05,
     "timesteps": 0.005,
     "replicas": 2,
     "time": 9,

@@ -117,7 +117,7 @@ def test_one_more_timestep_reruns_one_cell_and_what_follows_it(clone):
     assert jobs(printed) == first + Counter(simulate_cell=1) - Counter(simulate_cell=4)
     assert "reused 2 batches, computed 1" in printed
     assert (clone / "results/s/estimates.csv").read_text() == estimates_csv(run(more))
-    assert "Nothing to be done" in snakemake(clone, *studies("s.yaml"))
+    assert jobs(snakemake(clone, *studies("s.yaml"))) == {"verify_results": 1}
 
 
 def test_the_packaged_workflow_serves_as_a_module_with_automatic_settings(tmp_path):

@@ -8,6 +8,7 @@ import xarray as xr
 from mpflow.analysis.sums import RESPONSE, CellSums, from_moments, labels, on_the_grid
 from mpflow.dynamics import build
 from mpflow.estimators.base import Estimator
+from mpflow.records.method import AUTO
 from mpflow.records.schedule import TIME_FRACTIONS
 from mpflow.records.series import Kind, Series
 from mpflow.registry import ESTIMATORS
@@ -16,9 +17,9 @@ _VARIABLES = ("estimate", "stderr", "variance", "nonlinear_bias", "nonlinear_bia
 
 
 def aggregate(name: str, cells: Sequence[CellSums]) -> xr.Dataset:
-    """Over (scheme, forcing, observable, timestep), for the schemes that have this estimator."""
-    own = [one for one in cells if name in one.cell.estimators]
-    dataset = on_the_grid((one.cell, _of_cell(ESTIMATORS[name], one)) for one in own)
+    """Over (scheme, forcing, observable, timestep), for the schemes that have it. `auto` is each cell's own."""
+    own = [(one, one.cell.estimators[0] if name == AUTO else name) for one in cells]
+    dataset = on_the_grid((one.cell, _of_cell(ESTIMATORS[its], one)) for one, its in own if its in one.cell.estimators)
     return dataset.transpose("scheme", *RESPONSE, "timestep", "time")
 
 

@@ -19,6 +19,7 @@ from mpflow.analysis.sums import RESPONSE, CellSums, labels
 from mpflow.dynamics import build
 from mpflow.dynamics.systems.base import Dynamics
 from mpflow.exact.values import ExactValues, Expected
+from mpflow.records.method import AUTO
 from mpflow.records.plan import Plan, Sampled
 from mpflow.records.schedule import TIME_FRACTIONS
 from mpflow.registry import ESTIMATORS
@@ -63,7 +64,12 @@ def combine(
     """`estimates` are the aggregated estimators by name. `cells` are the plan's, and then its evidence."""
     dynamics, grid = build(plan.physics), cells[: len(plan.cells)]
     dataset = means(grid, dynamics)
-    parts = [estimates[name].reindex(scheme=dataset["scheme"]) for name in plan.estimators]
+    parts = [
+        estimates[AUTO if plan.method.family else name]
+        .sel(scheme=plan.schemes_of(name))
+        .reindex(scheme=dataset["scheme"])
+        for name in plan.estimators
+    ]
     by_estimator = xr.concat(parts, xr.DataArray(labels(plan.estimators), dims="estimator", name="estimator"))
     dataset = by_estimator.transpose(*RESULT, "time").assign(dataset).assign(diverged=dataset["replicas"] == 0)
     dataset = _with_times(dataset, plan)
@@ -88,7 +94,7 @@ def combine(
 def look_at(plan: Plan, sampled: Sequence[Sampled]) -> tuple[list[CellSums], xr.Dataset]:
     """The cells and the dataset so far, from sums that are still in memory."""
     cells = [CellSums.from_batches(one.cell, one.replicas, [one.sums]) for one in sampled]
-    return cells, combine(plan, {name: aggregate(name, cells) for name in plan.estimators}, cells, ExactValues())
+    return cells, combine(plan, {name: aggregate(name, cells) for name in plan.labels}, cells, ExactValues())
 
 
 def _without_errors_where_unseen(dataset: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
@@ -188,6 +194,22 @@ def _attributes(plan: Plan) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "versions": _versions(),
     }
+
+
+def as_labelled(dataset: xr.Dataset, plan: Plan) -> xr.Dataset:
+    """With the variable `method`. Under `auto`, each scheme's own estimator takes that one name."""
+    texts = [plan.method.describe(name) for name in plan.estimators]
+    if plan.method.family:
+        own = {one.cell.scheme: plan.estimators.index(one.cell.estimators[0]) for one in plan.cells}
+        picks = xr.DataArray([own[scheme] for scheme in dataset["scheme"].values], dims="scheme")
+        merged = {
+            name: values.isel(estimator=picks, drop=True).expand_dims(estimator=labels([AUTO])).transpose(*values.dims)
+            for name, values in dataset.drop_vars("estimator").items()
+            if "estimator" in values.dims
+        }
+        dataset, texts = dataset.drop_dims("estimator").assign(merged), [plan.how]
+    about = {"description": "how the estimator was sampled"}
+    return dataset.assign(method=("estimator", labels(texts), about)).assign_attrs(method="; ".join(texts))
 
 
 def variance_dataset(dataset: xr.Dataset) -> xr.Dataset:

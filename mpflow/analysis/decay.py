@@ -20,7 +20,7 @@ class Decay:
     time: float
     remaining: float
     peak: float
-    lifetime: float  # infinite if it has not yet halved
+    lifetime: float  # infinite if it never halves
 
     @classmethod
     def of(cls, whole: float, tail: Array, moving: Array, block: float) -> "Decay":
@@ -36,6 +36,8 @@ class Decay:
         if len(earlier := np.flatnonzero(remaining >= 2 * last)):
             latest = (times[-1] - times[earlier[-1]]) / math.log(remaining[earlier[-1]] / last)
             lifetime = max(times[-1] / math.log(peak / last), latest)
+        elif len(later := np.flatnonzero(abs(tail[count:]) < last / 2)):  # it halves only as it meets the noise
+            lifetime = (later[0] + 1) * block / math.log(last / max(abs(tail[count + later[0]]), last / 10))
         return cls(float(times[-1]), float(last), float(peak), float(lifetime))
 
     def beyond(self, time: float) -> float:

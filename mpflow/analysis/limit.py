@@ -75,6 +75,17 @@ def _real_part(bias: xr.DataArray, stderr: xr.DataArray) -> xr.DataArray:
     return (bias**2 - (_NOISE_IN_A_BIAS * stderr) ** 2).clip(0).fillna(0) ** 0.5
 
 
+def lasting_bias(dataset: xr.Dataset) -> xr.DataArray:
+    """By series, the size of what neither a smaller timestep nor more replicas remove."""
+    estimators = [ESTIMATORS[name] for name in dataset["estimator"].values]
+    whole_run = xr.DataArray([one.needs_whole_run for one in estimators], dims="estimator")
+    windowed = xr.DataArray([one.uses_window for one in estimators], dims="estimator")
+    noise = ((dataset["nonlinear_bias_stderr"] ** 2).mean("timestep") / dataset.sizes["timestep"]) ** 0.5
+    nonlinear = _real_part(dataset["nonlinear_bias"].mean("timestep"), noise)
+    others = (dataset["finite_time_bias"] * whole_run).fillna(0), (dataset["window_bias"] * windowed).fillna(0)
+    return (nonlinear**2 + others[0] ** 2 + others[1] ** 2) ** 0.5
+
+
 def limits(dataset: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
     """`limit`, `limit_stderr` and `limit_misfit` of each series that has enough timesteps."""
     timesteps = dataset["timestep"].values
@@ -93,17 +104,5 @@ def limits(dataset: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
         output_core_dims=[[], [], []],
         vectorize=True,
     )
-    estimators = [ESTIMATORS[name] for name in dataset["estimator"].values]
-    whole_run = xr.DataArray([one.needs_whole_run for one in estimators], dims="estimator")
-    windowed = xr.DataArray([one.uses_window for one in estimators], dims="estimator")
-    bias_errors = dataset["nonlinear_bias_stderr"]
-    # What a smaller timestep does not remove.
-    lasting = (
-        (dataset["finite_time_bias"] * whole_run).fillna(0),
-        (dataset["window_bias"] * windowed).fillna(0),
-        _real_part(
-            dataset["nonlinear_bias"].mean("timestep"), ((bias_errors**2).mean("timestep") / len(timesteps)) ** 0.5
-        ),
-    )
-    error = (stderr**2 + sum(part**2 for part in lasting)) ** 0.5
+    error = (stderr**2 + lasting_bias(dataset) ** 2) ** 0.5
     return xr.Dataset({"limit": value, "limit_stderr": error, "limit_misfit": misfit})

@@ -64,7 +64,8 @@ def answers(dataset: xr.Dataset) -> list[str]:
 
     def rank(row: tuple[Any, ...]) -> tuple[float, ...]:
         scheme, estimator, _, _, timestep, _, error, doubt = row
-        order = ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order) if timestep else 0
+        order = SCHEMES[scheme].order if timestep else 0
+        order = ESTIMATORS[estimator].bias_order(order) if order and estimator in ESTIMATORS else order
         return timestep, bool(doubt), -order, error
 
     rows: list[Any] = [

@@ -70,7 +70,10 @@ def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
     constants = [*dynamics.constants(scheme, 1.0), *map(strength, range(len(dynamics.forcings)))]
     prune = not dynamics.keeps_unread_coordinates
     readings = Readings(tuple(dynamics.observables), tuple(sources), tuple(pairs))
-    program = assemble(dynamics.step(scheme, driven=False), readings, constants, at_start, prune)
+    step = dynamics.step(scheme, driven=False)
+    for name in estimators:
+        step = ESTIMATORS[name].extended(step, dynamics, scheme)
+    program = assemble(step, readings, constants, at_start, prune)
     if not any(ESTIMATORS[name].drives for name in estimators):
         return Wiring(dynamics, program, None, (), tuple(at_start), taps)
     driven = assemble(dynamics.step(scheme, driven=True), replace(readings, sources=(), pairs=()), constants, (), prune)

@@ -4,6 +4,7 @@ import json
 from functools import lru_cache
 
 from mpflow.dynamics.systems.base import Dynamics
+from mpflow.records.method import TUNING
 from mpflow.registry import SYSTEMS
 from mpflow.study import Study
 
@@ -27,6 +28,8 @@ def build(physics: str) -> Dynamics:
     keys = json.loads(physics)
     if keys.pop(_PROBED, False):
         return build(json.dumps(keys)).with_probes()
+    if tuning := keys.pop(TUNING, None):
+        return build(json.dumps(keys)).tuned(tuning)
     study = Study(**keys)
     return SYSTEMS[study.system.kind](study)
 

@@ -12,6 +12,7 @@ from mpflow.symbolic import Array, Expr, Symbol, apply, coordinates, dot, intern
 
 Vector = Sequence[Expr]
 Matrix = Sequence[Vector]
+Operator = Sequence[tuple[Expr, tuple[Symbol, ...]]]  # a sum of coefficients, each times the derivative in its symbols
 
 _DIVERGED_MOMENTA = 1e3  # thermal momenta: nothing sound gets there, and an unstable step soon does
 

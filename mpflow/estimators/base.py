@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from mpflow.dynamics.step import Step
 from mpflow.dynamics.systems.base import Ability, Dynamics
 from mpflow.estimators.readings import Summand
 from mpflow.records.moments import Estimate, Sums, estimate_from
@@ -54,7 +55,10 @@ class Estimator(ABC):
         drives: The multiples of η at which it needs driven copies of the trajectory.
         needs_whole_run: Whether its mean depends on the length of the run, so that segments give only its scatter.
         correlates_with: Its mean is a sum over lags of the covariance of f with this, which gives it an exact mean.
-        is_response: Whether a study may ask for it.
+        is_response: Whether it estimates Lin(f), and not something that only the pilot reads.
+        is_listed: Whether a study may ask for it by name.
+        needs_the_motion: Whether it needs the system's own paths, and not just its steady state.
+        is_damped: Whether the pilot must choose the `damping` in the system's `tuning` for it.
     """
 
     pattern: ClassVar[str]
@@ -64,6 +68,9 @@ class Estimator(ABC):
     needs_whole_run: ClassVar[bool] = False
     correlates_with: ClassVar[Literal["weight", "conjugate"] | None] = None
     is_response: ClassVar[bool] = True
+    is_listed: ClassVar[bool] = True
+    needs_the_motion: ClassVar[bool] = True
+    is_damped: ClassVar[bool] = False
 
     def __init__(self, order: int) -> None:
         self.order, self.name = order, self.pattern.format(order)
@@ -77,6 +84,10 @@ class Estimator(ABC):
     def refusal(self, dynamics: Dynamics) -> str | None:
         """Why it cannot work on this system, with a remedy; None if it can."""
         return next(filter(None, map(dynamics.lack, self.needs())), None)
+
+    def extended(self, step: Step, dynamics: Dynamics, scheme: str) -> Step:
+        """The step, with whatever more it needs carried along."""
+        return step
 
     def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
         """What it needs summed over the steps, for the forcing and the observable with these indices."""

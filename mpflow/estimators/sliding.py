@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpflow.dynamics.step import H
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.systems.base import Ability, Dynamics
 from mpflow.estimators.base import Estimator, Record, Samples
 from mpflow.estimators.green_kubo import origin_share
 from mpflow.estimators.readings import Summand
@@ -56,15 +56,33 @@ class SlidingGreenKubo(Sliding):
         return (Summand(H * dynamics.conjugate(forcing), origin_share(self.order)),)
 
 
+class Blend(Sliding):
+    """A share of the sliding product, and the rest by Green-Kubo. Both are linear, so that is one sum."""
+
+    pattern = "blend{}-sliding"
+    is_listed = False
+
+    def needs(self) -> tuple[Ability, ...]:
+        return (*SlidingMartingale(self.order).needs(), Ability.CONJUGATE)
+
+    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        share, weight = dynamics.tuning.get("blend", 0.5), dynamics.weight(self.order, scheme, forcing)
+        # The weight may meet its own step too, since their product has the mean 0.
+        return (Summand(share * weight + (1 - share) * H * dynamics.conjugate(forcing), origin_share(self.order)),)
+
+
 class Autocorrelation(Sliding):
     """The integral of f's own correlation. It is no response: the pilot reads the relaxation time from it."""
 
     pattern = "autocorrelation"
-    is_response = False
+    is_response = is_listed = needs_the_motion = False
 
     def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
         return (Summand(H * dynamics.observables[observable], 0.5),)
 
 
 AUTOCORRELATION = Autocorrelation(2)
-SLIDING = (*(family(order) for family in (SlidingMartingale, SlidingGreenKubo) for order in (1, 2)), AUTOCORRELATION)
+SLIDING = (
+    *(family(order) for family in (SlidingMartingale, SlidingGreenKubo, Blend) for order in (1, 2)),
+    AUTOCORRELATION,
+)

@@ -10,6 +10,7 @@ from mpflow.records.series import Kind
 
 class Static(Estimator):
     pattern = "static"
+    needs_the_motion = False
 
     def needs(self) -> tuple[Ability, ...]:
         return (Ability.GIBBS_CHANGE,)

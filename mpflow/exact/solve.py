@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import sympy as sp
 
 from mpflow.dynamics.systems.base import Dynamics
 from mpflow.exact.density import LEVELS
@@ -12,10 +13,11 @@ from mpflow.exact.gaussian import Gaussian, is_harmonic
 from mpflow.exact.hermite import linear_response
 from mpflow.exact.problem import Budget, OutOfReach, Problem, Solver, TooCostly, refined
 from mpflow.exact.separable import Separable
+from mpflow.exact.units import Units, in_own_units
 from mpflow.exact.values import ExactValues, Expected
 from mpflow.records.schedule import Schedule
 from mpflow.registry import ESTIMATORS
-from mpflow.symbolic import Array, Where, nodes, symbols_in
+from mpflow.symbolic import Array, Floor, Where, nodes, symbols_in
 
 _CURVE_POINTS = 60
 
@@ -27,14 +29,14 @@ class Request:
     schedule: Schedule
 
 
-def _problem(dynamics: Dynamics) -> Problem:
+def _units(dynamics: Dynamics) -> Units:
     if not (model := dynamics.gibbs_mechanics()):
         raise OutOfReach("the solvers cover Langevin dynamics of a few coordinates, in a potential with a lower bound")
-    mechanics, potential, periods = model
+    mechanics, potential, periods, typical = model
     expressions = [potential, *dynamics.observables, *(part for one in dynamics.forcings for part in one)]
-    if any(isinstance(node, Where) for node in nodes(expressions)):
-        raise OutOfReach("the solvers need smooth expressions, with no abs, min, max or condition")
-    return Problem(
+    if any(isinstance(node, Where | Floor | sp.atan2) for node in nodes(expressions)):
+        raise OutOfReach("the solvers need smooth expressions, with no abs, min, max, floor, atan2 or condition")
+    problem = Problem(
         mechanics.q,
         mechanics.p,
         potential,
@@ -46,6 +48,7 @@ def _problem(dynamics: Dynamics) -> Problem:
         dynamics.observables,
         [symbols_in(forcing).isdisjoint(mechanics.p) for forcing in dynamics.forcings],
     )
+    return in_own_units(problem, typical)
 
 
 @dataclass
@@ -53,6 +56,7 @@ class _Cells:
     """Solves one cell after another, each from the resolution that the last one needed."""
 
     dynamics: Dynamics
+    units: Units
     solver: Solver
     budget: Budget
     levels: dict[str, int] = field(default_factory=dict)
@@ -63,18 +67,20 @@ class _Cells:
         distinct, schedule = sorted(set(kinds)), request.schedule
         long_time = np.empty((len(estimators), len(self.dynamics.responses)))
 
+        sizes = np.array([self.units.responses[one.pairs[0]] for one in self.dynamics.responses])
+
         def means(level: int) -> Array:
             found = self.solver.covariances(
-                request.scheme, schedule.timestep, distinct, _last_lag(request), level, self.budget
+                request.scheme, schedule.timestep / self.units.time, distinct, _last_lag(request), level, self.budget
             )
             lags, rows = np.arange(found.by_lag.shape[-1]), []
             for row, (estimator, kind) in enumerate(zip(estimators, kinds, strict=True)):
                 by_lag = found.by_lag[distinct.index(kind)]
                 weights = estimator.lag_weights(schedule, lags) * (lags <= estimator.last_lag(schedule))
-                rows.append(_by_response(self.dynamics, by_lag @ weights, found.means))
+                rows.append(_by_response(self.dynamics, self.units, by_lag @ weights, found.means))
                 endless = np.where(lags == 0, weights[0], 1.0 if found.decayed else np.nan)
-                long_time[row] = _by_response(self.dynamics, by_lag @ endless, found.means)
-            return np.array(rows)
+                long_time[row] = _by_response(self.dynamics, self.units, by_lag @ endless, found.means)
+            return np.array(rows) / sizes
 
         if self.solver.refines:
             table, level = refined(means, range(self.levels.get(request.scheme, 0), len(LEVELS)))
@@ -83,7 +89,7 @@ class _Cells:
             table = means(0)
         return [
             Expected(request.scheme, name, schedule.timestep, values.tolist(), endless.tolist())
-            for name, values, endless in zip(request.estimators, table, long_time, strict=True)
+            for name, values, endless in zip(request.estimators, table * sizes, long_time, strict=True)
         ]
 
 
@@ -91,7 +97,8 @@ def _last_lag(request: Request) -> int:
     return max(ESTIMATORS[name].last_lag(request.schedule) for name in request.estimators)
 
 
-def _by_response(dynamics: Dynamics, responses: Array, means: Array) -> Array:
+def _by_response(dynamics: Dynamics, units: Units, responses: Array, means: Array) -> Array:
+    responses, means = responses * units.responses, means * units.means
     explicit = [
         0 if one.explicit is None else means[one.explicit] + dynamics.offsets[one.explicit]
         for one in dynamics.responses
@@ -129,7 +136,7 @@ def solve(
         values.notes.append(f"no exact {what}: {why}{remedy}")
 
     try:
-        problem = _problem(dynamics)
+        problem = (units := _units(dynamics)).problem
         try:
             solver = Gaussian(problem) if is_harmonic(problem) else Separable(problem)
             found = solver.response(Budget(seconds))
@@ -138,17 +145,18 @@ def solve(
                 raise
             found = linear_response(problem, Budget(seconds))
             give_up("means of the discrete estimators", why)
-        values.reference = _by_response(dynamics, *found).tolist()
+        values.reference = _by_response(dynamics, units, *found).tolist()
     except OutOfReach as why:
         give_up("values", why)
         return values
     if solver is None:
         return values
 
-    cells = _Cells(dynamics, solver, Budget(seconds))
+    cells = _Cells(dynamics, units, solver, Budget(seconds))
     try:
         forecast = (
-            solver.seconds(one.scheme, one.schedule.timestep, len(one.estimators), _last_lag(one)) for one in requests
+            solver.seconds(one.scheme, one.schedule.timestep / units.time, len(one.estimators), _last_lag(one))
+            for one in requests
         )
         cells.budget.expect(sum(forecast))
         for request in requests:
@@ -165,7 +173,7 @@ def solve(
             cells.budget = Budget(min(cells.budget.left, 5.0 if seconds == math.inf else 0.5))
             dense = _between(requests)
             cells.budget.expect(
-                sum(solver.seconds(one.scheme, one.schedule.timestep, 3, _last_lag(one)) for one in dense)
+                sum(solver.seconds(one.scheme, one.schedule.timestep / units.time, 3, _last_lag(one)) for one in dense)
             )
             values.curves = [row for request in dense for row in cells.solve(request)]
         except OutOfReach:

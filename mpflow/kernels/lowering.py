@@ -7,7 +7,7 @@ from functools import reduce
 
 from mpflow.kernels import functions
 from mpflow.kernels.vector import Code, Vec
-from mpflow.symbolic import Expr, Floor, Symbol, Where
+from mpflow.symbolic import Expr, Floor, Horner, Symbol, Where
 
 
 class Scope:
@@ -47,6 +47,11 @@ class Scope:
             return reduce(operator.mul, sorted(parts, key=lambda part: part.width))
         if isinstance(node, Where):
             return (parts[0] > 0).select(*parts[1:])
+        if isinstance(node, Horner):
+            terms = zip(node.args[2:], parts[2:], strict=True)
+            return reduce(
+                lambda sum_, term: sum_ * parts[0] + term[1] if term[0] != 0 else sum_ * parts[0], terms, parts[1]
+            )
         if isinstance(node, Floor):
             return parts[0].intrinsic("floor")
         if name in functions.VECTOR_FUNCTIONS:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from mpflow.dynamics.step import Stage, Step
 from mpflow.estimators.readings import Readings
-from mpflow.symbolic import Expr, Symbol, nodes, symbols_in
+from mpflow.symbolic import Expr, Horner, Symbol, nodes, symbols_in
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Program:
 def _price(node: Expr) -> int:
     if node.is_Pow:
         return 60 if not node.exp.is_Rational else 2 if node.exp.is_Integer and node.exp > 0 else 12
+    if isinstance(node, Horner):
+        return len(node.args) - 2
     name = type(node).__name__
     return 0 if not node.args else 2 if name in ("Where", "Floor") else 600 if name.startswith(("a", "erf")) else 25
 

@@ -1,20 +1,24 @@
 """Changes to a plan's automatic choices, where its own run shows them wrong. The run sees far more than the pilot."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mpflow.analysis.datasets import look_at
-from mpflow.analysis.doubts import burn_in, mixing, nonlinear, samples, window
+from mpflow.analysis.doubts import burn_in, mixing, nonlinear, samples, timestep, window
 from mpflow.analysis.doubts.findings import Findings
+from mpflow.analysis.limit import lasting_bias
 from mpflow.planning.choices import Choices, timesteps_from
 from mpflow.planning.grid import Grid
 from mpflow.planning.pilot import Pilot, round_time
 from mpflow.planning.planner import choices_of, draw_up, study_as_asked
 from mpflow.records.plan import Plan, Sampled, Sampler
+from mpflow.registry import ESTIMATORS
 
 _MOST_LEFT_OUT = 0.6  # of the error bar, which then grows by a sixth
+_MOST_EXTRAPOLATION = 3  # the limit's error over a cell's, beyond which halving the timesteps is the cheaper way
 _LENGTHENING = 2  # of the window, the burn-in and the time
 _NONLINEAR_AIM = 0.15  # of the error bar
 _WEAKENING = (1 / 30, 1 / 2)  # of eta, at one amendment
@@ -26,15 +30,17 @@ def amended(plan: Plan, sampled: Sequence[Sampled], sample: Sampler) -> Plan | N
     if "timesteps" in plan.chosen and not all(one.replicas for one in sampled):
         why = "larger ones diverged, at states that the pilot was too short to meet"
         choices.set("timesteps", timesteps_from(plan.chosen["timesteps"][0] / 2), why)
-    elif plan.chosen.keys() & {"window", "burn_in", "eta"} and not plan.doubts:
+    elif plan.chosen.keys() & {"window", "burn_in", "eta", "time", "timesteps"} and not plan.doubts:
         findings = Findings(plan, *look_at(plan, sampled))
         if any(samples.power_law(findings)):  # such tails look like any fault, and no choice cures them
             return None
         _weaken(findings, choices)
-        if _is_too_short(findings) and Pilot(Grid(study_as_asked(plan)), sample).affords(
+        if _is_too_short(findings) and Pilot(Grid(study_as_asked(plan), plan.method), sample).affords(
             _LENGTHENING * plan.study["window"]
         ):
             _lengthen(plan, choices)
+        if choices.values == plan.chosen:
+            _shrink_what_bars_the_answer(findings, choices)
     if choices.values == plan.chosen:
         return None
     fresh = draw_up(study_as_asked(plan), choices, [plan])
@@ -56,6 +62,19 @@ def _lengthen(plan: Plan, choices: Choices) -> None:
         longer = {key: value for key, value in longer.items() if key == "burn_in"}
     for key, value in longer.items():
         choices.set(key, value, "the run showed correlations that last longer than the pilot saw")
+
+
+def _shrink_what_bars_the_answer(findings: Findings, choices: Choices) -> None:
+    """A bias from the timestep or from a finite time, where it would bring a doubt or defeat the tolerance."""
+    plan, dataset = findings.plan, findings.dataset
+    tolerance = math.inf if plan.settled else plan.study.get("tolerance", math.inf)
+    of_the_fit = (dataset["limit_stderr"] ** 2 - lasting_bias(dataset) ** 2).clip(0) ** 0.5
+    is_dear = (of_the_fit > _MOST_EXTRAPOLATION * dataset["stderr"].min("timestep")) & (of_the_fit > tolerance)
+    if "timesteps" in plan.chosen and (is_dear.any() or any(timestep.off_the_fit(findings))):
+        choices.set("timesteps", timesteps_from(plan.chosen["timesteps"][0] / 2), "larger ones left too much bias")
+    excess = float(abs(dataset["finite_time_bias"]).fillna(0).max()) / (_MOST_LEFT_OUT * tolerance)
+    if "time" in plan.chosen and excess > 1 and any(ESTIMATORS[name].needs_whole_run for name in plan.estimators):
+        choices.set("time", round_time(2 * excess * plan.chosen["time"]), "a shorter one has too much bias")
 
 
 def _weaken(findings: Findings, choices: Choices) -> None:

@@ -5,24 +5,32 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import yaml
 
 from mpflow.errors import StudyError
 from mpflow.planning.grid import Grid
+from mpflow.planning.methods import Trials, sampler_of
 from mpflow.planning.pilot import DECAY, Pilot, round_time, round_timestep
 from mpflow.records.doubt import Doubt
+from mpflow.records.method import AUTO, Method
+from mpflow.records.plan import Sampler
 from mpflow.study import Study
 from mpflow.study.schema import located
 
 TIMESTEP_SHARES = (1, 0.75, 0.5, 0.25)  # of the largest automatic timestep
 
+# Of the replicas, at those timesteps. In trials on synthetic biases this took a fifth less work than equal numbers.
+REPLICA_SHARES = (0.5, 0.4, 0.5, 1)
 _WINDOWS = 40  # in a run, so that the burn-in and the ends waste little
 _WINDOWS_FOR_WHOLE_RUNS = 200  # the plain martingale product has a bias of about window / (10 time)
 _WINDOWS_OF_BURN_IN = 2
 _STEPS_IN_A_WINDOW = 4  # at least
 _FEWEST_WINDOWS = 12  # where 40 would be dear: the work then goes into replicas, which the error bar needs
 _DEAR_REPLICA = 2e-3  # seconds of work at the largest timestep
-_DEFAULT_SECONDS = 60  # of work, beyond which the default number of replicas is cut
+_DEFAULT_SECONDS, _AUTO_SECONDS = 60, 4  # of work, beyond which the default number of replicas is cut
+_BIAS_IN_ERRORS = 0.1  # what a window may leave out, beside the error that the run will reach
+_WINDOW_FACTORS = (0.6, 1.3)  # the least and the most by which that changes it
 _GENTLE = 0.05  # of the forcing that would rival the noise; the nonlinear bias is of the order of its square
 
 
@@ -33,6 +41,7 @@ class Choices:
     values: dict[str, Any] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     doubts: list[Doubt] = field(default_factory=list)
+    method: Method | None = None
 
     def set(self, key: str, value: Any, reason: str) -> None:
         self.values[key], self.reasons[key] = value, reason
@@ -45,6 +54,9 @@ class Choices:
     def applied_to(self, study: Study) -> Study:
         # Schemes of both orders each keep their own default, which a list of estimators cannot say.
         return study.replace(**{key: one for key, one in self.values.items() if key != "estimators" or len(one) == 1})
+
+    def grid_of(self, study: Study) -> Grid:
+        return Grid(self.applied_to(study), self.method)
 
 
 def listed(values: dict[str, Any]) -> str:
@@ -64,7 +76,7 @@ def plain_defaults(grid: Grid) -> Choices:
     if not study.schemes:
         choices.set("schemes", list(grid.pairings), "the default for this kind of system")
     if not study.estimators:
-        choices.set("estimators", [one.name for one in grid.estimators], "the default that works on each scheme")
+        choices.set("estimators", grid.labels, "the default that works on each scheme")
     if not study.replicas and not study.tolerance:
         choices.set("replicas", grid.dynamics.ensemble.default_replicas, "the default for this kind of system")
     return choices
@@ -117,18 +129,16 @@ def gentle_strengths(grid: Grid, window: float) -> list[float]:
 def _cut_default_replicas(grid: Grid, choices: Choices) -> None:
     """Nobody asked for the hours that the usual number would take on a slow system."""
     if "replicas" in choices.values and choices.values.keys() & {"window", "time"}:
-        cells = Grid(choices.applied_to(grid.study)).cells()
+        cells = choices.grid_of(grid.study).cells()
+        seconds = _AUTO_SECONDS if grid.is_auto else _DEFAULT_SECONDS
         fewest = grid.dynamics.ensemble.fewest_replicas(cells[0].schedule.segments)
-        affordable = max(int(round_time(_DEFAULT_SECONDS / sum(cell.seconds for cell in cells))), fewest)
+        affordable = max(int(round_time(seconds / sum(cell.seconds for cell in cells))), fewest)
         if affordable < choices.values["replicas"] and grid.dynamics.ensemble.most_segments == 1:
-            choices.set("replicas", affordable, "about a minute of work, since the usual number would take longer")
+            choices.set("replicas", affordable, f"about {seconds} s of work, since the usual number would take longer")
 
 
-def choose(grid: Grid, pilot: Pilot, kept: Choices | None = None) -> Choices:
-    """What is `kept` from an earlier plan is not chosen again."""
-    study, choices = grid.study, plain_defaults(grid)
-    if kept:
-        choices = Choices(choices.values | kept.values, choices.reasons | kept.reasons, list(kept.doubts))
+def _choose_lengths(grid: Grid, pilot: Pilot, choices: Choices) -> None:
+    study = grid.study
     _choose_window(grid, pilot, choices)
     window = study.window or choices.values["window"]
     if not study.time and "time" not in choices.values:
@@ -137,9 +147,39 @@ def choose(grid: Grid, pilot: Pilot, kept: Choices | None = None) -> Choices:
         largest = min(pilot.timestep, round_timestep(window / _STEPS_IN_A_WINDOW))
         choices.set("timesteps", timesteps_from(largest), "the largest resolves the fastest motion and the friction")
     if not study.eta and "eta" not in choices.values and any(one.drives for one in grid.estimators):
-        choices.set_strengths(
-            gentle_strengths(grid, window), "its effect over a decay time is a twentieth of the noise's"
-        )
+        why = "its effect over a decay time is a twentieth of the noise's"
+        choices.set_strengths(gentle_strengths(grid, window), why)
+
+
+def _fit_the_window_to_the_error(choices: Choices, relative_error: float) -> None:
+    """The variance of a sliding sum grows with its window, and what that leaves out need only be below the error."""
+    if choices.values.keys() >= {"window", "burn_in", "time"} and not choices.doubts and relative_error > 0:
+        factor = float(np.clip(math.log(_BIAS_IN_ERRORS * relative_error) / math.log(DECAY), *_WINDOW_FACTORS))
+        for key in ("window", "burn_in"):
+            choices.set(key, round_time(factor * choices.values[key]), f"{choices.reasons[key]}, scaled to the error")
+
+
+def choose(grid: Grid, sample: Sampler, kept: Choices | None = None) -> Choices:
+    """What is `kept` from an earlier plan is not chosen again."""
+    study, choices = grid.study, plain_defaults(grid)
+    if kept:
+        choices = Choices(choices.values | kept.values, choices.reasons | kept.reasons, list(kept.doubts), kept.method)
+    is_open = choices.method is None
+    grid = Grid(study.replace(estimators=AUTO) if choices.values.get("estimators") == [AUTO] else study, choices.method)
+    grid = Grid(grid.study, choices.method or sampler_of(grid))
+    try:
+        _choose_lengths(grid, pilot := Pilot(grid, sample), choices)
+    except StudyError:
+        if study.estimators or grid.is_auto or not sampler_of(Grid(study.replace(estimators=AUTO))).tuning:
+            raise
+        why = "the motion is too slow for the default, and another can sample its steady state"
+        return choose(grid, sample, Choices({"estimators": [AUTO]}, {"estimators": why}))
+    choices.method = grid.method
+    if is_open and (grid.is_auto or any(one.is_damped for one in grid.estimators)):
+        trials = Trials(choices.grid_of(study), pilot)
+        choices.method = trials.best_method()
+        if grid.is_auto and choices.grid_of(study).uses_window and not grid.dynamics.settling_time:
+            _fit_the_window_to_the_error(choices, trials.relative_error())
     _cut_default_replicas(grid, choices)
     return choices
 

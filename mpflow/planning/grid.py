@@ -1,33 +1,50 @@
 """Which schemes and estimators a study gets, and its cells."""
 
 from mpflow.batches.sizing import sized
-from mpflow.dynamics import dynamics_of, physics_of
+from mpflow.dynamics import build, physics_of
 from mpflow.dynamics.systems.base import Dynamics
 from mpflow.errors import StudyError
 from mpflow.records.cell import Cell
+from mpflow.records.method import AUTO, Method
 from mpflow.records.schedule import Schedule
-from mpflow.registry import ESTIMATORS
+from mpflow.registry import ESTIMATORS, SCHEMES
 from mpflow.study import Study
 from mpflow.study.names import nearest, pairs_with
 from mpflow.study.schema import located
 
-_DEFAULT_ESTIMATORS = ("mp2-sliding", "mp1-sliding", "static")  # the first that works
+# By their patterns: the estimators of a study that names none, and those that `auto` starts from. The first that works.
+_DEFAULT = "mp{}-sliding"
+_FAMILIES = (_DEFAULT, "gk{}-sliding", "static", "tangent", "nemd")
 
 
 class Grid:
-    """A study's system, with the estimators of each of its schemes. Pairs that do not exist are left out."""
+    """A study's system, with the estimators of each of its schemes. Pairs that do not exist are left out.
 
-    def __init__(self, study: Study) -> None:
-        self.study, self.physics = study, physics_of(study)
+    Until it is given the pilot's `method`, `auto` stands for the first estimator that works.
+    """
+
+    def __init__(self, study: Study, method: Method | None = None) -> None:
+        self.study, self.method = study, method or Method()
+        self.physics = self.method.applied_to(physics_of(study))
         with located(study):
-            self.dynamics = dynamics_of(study)
+            self.dynamics = dynamics = build(self.physics)
+        schemes = study.schemes or (dynamics.default_scheme,)
+        self.is_auto = study.estimators == (AUTO,) or not (study.estimators or member(_DEFAULT, dynamics, schemes[0]))
         self.pairings: dict[str, tuple[str, ...]] = {}
-        for scheme in study.schemes or (self.dynamics.default_scheme,):
-            wanted = study.estimators or (default_estimator(self.dynamics, scheme),)
+        for scheme in schemes:
+            wanted = study.estimators
+            if self.is_auto or not wanted:
+                families = [self.method.family] if self.method.family else _FAMILIES
+                wanted = (next(filter(None, (member(one, dynamics, scheme) for one in families)), "mp1-sliding"),)
             # Sorted, so that their order in the study does not alter a batch.
             if estimators := tuple(sorted(name for name in wanted if pairs_with(name, scheme))):
                 self.pairings[scheme] = estimators
         self.estimators = [ESTIMATORS[name] for name in dict.fromkeys(sum(self.pairings.values(), ()))]
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the estimators, as the results name them."""
+        return [AUTO] if self.is_auto else [one.name for one in self.estimators]
 
     @property
     def uses_window(self) -> bool:
@@ -99,7 +116,7 @@ def checked(study: Study) -> Grid:
     return grid
 
 
-def default_estimator(dynamics: Dynamics, scheme: str) -> str:
-    """If none works, the least demanding weight, whose refusal then says why."""
-    usable = (name for name in _DEFAULT_ESTIMATORS if pairs_with(name, scheme))
-    return next((name for name in usable if not ESTIMATORS[name].refusal(dynamics)), _DEFAULT_ESTIMATORS[1])
+def member(family: str, dynamics: Dynamics, scheme: str) -> str | None:
+    """The estimator of the highest order with that pattern that works on a system and a scheme."""
+    names = (family.format(order) for order in range(SCHEMES[scheme].order, 0, -1))
+    return next((name for name in names if name in ESTIMATORS and not ESTIMATORS[name].refusal(dynamics)), None)

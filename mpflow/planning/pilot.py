@@ -16,13 +16,12 @@ from mpflow.batches.wiring import wire
 from mpflow.dynamics import build, physics_of, probed
 from mpflow.errors import MpflowError
 from mpflow.estimators.sliding import AUTOCORRELATION
-from mpflow.planning.grid import Grid, default_estimator
+from mpflow.planning.grid import Grid, member
 from mpflow.records.cell import Cell
 from mpflow.records.moments import estimate_from
 from mpflow.records.plan import PlannedCell, Sampled, Sampler, Target
 from mpflow.records.schedule import Schedule
 from mpflow.records.series import Kind, Series
-from mpflow.registry import ESTIMATORS
 from mpflow.study import limits
 
 DECAY = 1e-4  # the share of an integral that may lie beyond the window
@@ -61,14 +60,12 @@ class Pilot:
     """It does nothing until it is asked."""
 
     def __init__(self, grid: Grid, sample: Sampler) -> None:
-        self.physics, self.seed, self.sample = physics_of(grid.dynamics.pilot_study()), grid.study.seed, sample
-        self.dynamics = dynamics = build(self.physics)
-        self.scheme, self.timestep = dynamics.default_scheme, round_timestep(dynamics.safe_timestep())
-        response = ESTIMATORS[default_estimator(dynamics, self.scheme)]
+        self.physics = grid.method.sampler.applied_to(physics_of(grid.dynamics.pilot_study()))
+        self.seed, self.sample, self.dynamics = grid.study.seed, sample, build(self.physics)
+        self.scheme, self.timestep = self.dynamics.default_scheme, round_timestep(self.dynamics.safe_timestep())
+        response = None if self.dynamics.tuning else member("mp{}-sliding", self.dynamics, self.scheme)
         # f's own correlation shows a slow mode far more clearly than its response does.
-        self.estimators = (AUTOCORRELATION.name, response.name)[
-            : 1 + (response.sliding and not response.refusal(dynamics))
-        ]
+        self.estimators = (AUTOCORRELATION.name, *filter(None, [response]))
 
     def time_worth(self, seconds: float) -> float:
         """The time that one replica covers in that much work."""

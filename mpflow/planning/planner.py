@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from mpflow.analysis.doubts.window import FEWEST_DECAY_TIMES
 from mpflow.messages import log
-from mpflow.planning.choices import Choices, choose, gentle_strengths
+from mpflow.planning.choices import REPLICA_SHARES, Choices, choose, gentle_strengths
 from mpflow.planning.grid import Grid
-from mpflow.planning.pilot import Pilot
 from mpflow.records.cell import Cell
+from mpflow.records.method import AUTO
 from mpflow.records.plan import Plan, PlannedCell, Sampler, Target, request_of
 from mpflow.registry import ESTIMATORS
 from mpflow.study import Study, limits
@@ -35,12 +36,13 @@ def make_plan(grid: Grid, sample: Sampler, stored: Sequence[Plan] = ()) -> Plan:
     if same := next((plan for plan in related if plan.request == request), None):
         plan = replace(same, name=study.name, study=choices_of(same).applied_to(study).to_dict())
     else:
-        plan = draw_up(study, choose(grid, Pilot(grid, sample), _kept(related[0], study) if related else None), stored)
+        plan = draw_up(study, choose(grid, sample, _kept(related[0], study) if related else None), stored)
     return replace(plan, ambiguities=ambiguities_of(study))
 
 
 def _fault(plan: Plan, grid: Grid) -> str | None:
     """What today's checks hold against a stored plan, before anything is run."""
+    grid = choices_of(plan).grid_of(grid.study) if plan.method.tuning else grid
     if refused := [name for name in plan.estimators if ESTIMATORS[name].refusal(grid.dynamics)]:
         return f"{refused[0]} cannot work on this system"
     if (
@@ -61,7 +63,7 @@ def study_as_asked(plan: Plan) -> Study:
 
 
 def choices_of(plan: Plan) -> Choices:
-    return Choices(dict(plan.chosen), dict(plan.reasons), list(plan.doubts))
+    return Choices(dict(plan.chosen), dict(plan.reasons), list(plan.doubts), plan.method)
 
 
 def _without_top_up(request: dict[str, Any]) -> dict[str, Any]:
@@ -73,24 +75,35 @@ def _kept(plan: Plan, study: Study) -> Choices | None:
     if plan.study["window"] < max(study.timesteps or [0]):
         return None
     keys = [key for key in plan.chosen if key in _PILOT_KEYS and getattr(study, key) is None]
-    return Choices({key: plan.chosen[key] for key in keys}, {key: plan.reasons[key] for key in keys}, list(plan.doubts))
+    keys += ["estimators"] * (plan.chosen.get("estimators") == [AUTO])
+    values, reasons = ({key: known[key] for key in keys} for known in (plan.chosen, plan.reasons))
+    return Choices(values, reasons, list(plan.doubts), plan.method)
 
 
 def draw_up(study: Study, choices: Choices, stored: Sequence[Plan] = ()) -> Plan:
     """A cell that a stored plan has keeps its address and its batches, whichever release made them."""
-    grid = Grid(choices.applied_to(study))
+    grid = choices.grid_of(study)
     earlier = [(one.cell.describe(), one.cell) for plan in stored for one in plan.cells]
     cells = (next((old for about, old in earlier if about == cell.describe()), cell) for cell in grid.cells())
-    planned = tuple(PlannedCell(cell, _target(cell, grid)) for cell in cells)
+    for_the_limit = grid.is_auto and "timesteps" in choices.values and not study.replicas
+    shares = cycle(REPLICA_SHARES if for_the_limit else [1])
+    planned = tuple(PlannedCell(cell, _target(cell, grid, next(shares))) for cell in cells)
     return Plan(
-        study.name, grid.study.to_dict(), choices.values, choices.reasons, planned, doubts=tuple(choices.doubts)
+        study.name,
+        grid.study.to_dict(),
+        choices.values,
+        choices.reasons,
+        planned,
+        doubts=tuple(choices.doubts),
+        method=grid.method,
     )
 
 
-def _target(cell: Cell, grid: Grid) -> Target:
+def _target(cell: Cell, grid: Grid, share: float) -> Target:
     study = grid.study
-    if study.replicas:
-        return Target(study.replicas)
     fewest = grid.dynamics.ensemble.fewest_replicas(cell.schedule.segments)
+    if study.replicas:
+        return Target(max(round(share * study.replicas), min(fewest, study.replicas)))
+    assert study.tolerance
     by_work = max(min(int(_DEFAULT_CAP_SECONDS / cell.seconds), limits.REPLICAS), fewest)
-    return Target(study.max_replicas or by_work, study.tolerance, fewest, gives_up=not study.max_replicas)
+    return Target(study.max_replicas or by_work, study.tolerance / share**0.5, fewest, gives_up=not study.max_replicas)

@@ -1,21 +1,24 @@
 """Looks at a plan's cells once they are sampled, amends the plan where they show it wrong, and settles it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import cycle
 
 from mpflow.analysis.datasets import look_at
+from mpflow.analysis.limit import lasting_bias
 from mpflow.batches.stopping import replicas_needed, worst_stderr
 from mpflow.messages import duration, log
 from mpflow.planning.amendments import amended
-from mpflow.planning.choices import listed
+from mpflow.planning.choices import REPLICA_SHARES, listed
 from mpflow.planning.grid import Grid
 from mpflow.planning.pilot import Pilot
 from mpflow.planning.planner import study_as_asked
 from mpflow.records.plan import Plan, PlannedCell, Sampled, Sampler, Target
 from mpflow.registry import ESTIMATORS
 
-_MOST_AMENDMENTS = 3
-_MOST_TIGHTENING = 8  # the factor by which a cell's own tolerance may fall below the limit's
+_MOST_AMENDMENTS = 4
+_MOST_BIAS = 0.9  # of the tolerance: the noise would have to fall to under half of it
+_MOST_TIGHTENING = 6  # the factor by which a cell's own tolerance may fall below the limit's
 _AIM = 0.97  # of the tolerance, so that noise in the error bar seldom costs another round
 _BOLDEST_ROUND = 0.6  # the factor on the cells' errors in one round; the fit may change on the way
 _EVIDENCE_SHARE = 0.01  # of the simulation's work
@@ -23,18 +26,22 @@ _EVIDENCE_SHARE = 0.01  # of the simulation's work
 
 def settle(plan: Plan, sample: Sampler, keep: Callable[[Plan], None]) -> Plan:
     """Samples whatever is still missing. Each amended plan goes to `keep`, so that a resumed run starts from it."""
+    cells, shortfall = plan.cells, None
     while True:
-        sampled, shortfall = sample(plan.cells, plan.name), None
-        better = _amended(plan, sampled, sample)
-        if not better and not plan.settled and not (shortfall := _shortfall(plan, sampled)):
-            tightened, shortfall = _tightened_for_the_limit(plan, sampled, sample)
-            if tightened is not sampled:  # smaller errors may show what the larger ones hid
-                better = _amended(plan, sampled := tightened, sample)
-        if not better:
+        sampled = sample(cells, plan.name)
+        if plan.amendments < _MOST_AMENDMENTS and (better := amended(plan, sampled, sample)):
+            changes = {key: value for key, value in better.chosen.items() if value != plan.chosen[key]}
+            why = better.reasons[next(iter(changes))]
+            log.info(f"{plan.name}: changed the plan to {listed(changes)}, since {why}")
+            keep(plan := better)
+            cells = plan.cells
+        elif plan.settled or (shortfall := _shortfall(cells, sampled, plan.study.get("tolerance"))):
             break
-        changes = {key: value for key, value in better.chosen.items() if value != plan.chosen[key]}
-        log.info(f"{plan.name}: changed the plan to {listed(changes)}, since {better.reasons[next(iter(changes))]}")
-        keep(plan := better)
+        elif isinstance(more := _for_the_limit(plan, sampled), tuple):
+            cells = more
+        else:
+            shortfall = more
+            break
     if plan.settled:
         return plan
     cells = tuple(PlannedCell(one.cell, Target(one.replicas)) for one in sampled)
@@ -42,18 +49,14 @@ def settle(plan: Plan, sample: Sampler, keep: Callable[[Plan], None]) -> Plan:
     return replace(plan, evidence=_evidence(plan, sample))
 
 
-def _amended(plan: Plan, sampled: list[Sampled], sample: Sampler) -> Plan | None:
-    return amended(plan, sampled, sample) if plan.amendments < _MOST_AMENDMENTS else None
-
-
-def _shortfall(plan: Plan, sampled: list[Sampled]) -> str | None:
-    """The warning for the cell that is furthest from the study's tolerance."""
-    if not (tolerance := plan.study.get("tolerance")):
-        return None
+def _shortfall(cells: Sequence[PlannedCell], sampled: list[Sampled], tolerance: float | None) -> str | None:
+    """The warning for the cell that is furthest from its part of the study's tolerance."""
     short = [
         (needed, planned.target.replicas, one)
-        for planned, one in zip(plan.cells, sampled, strict=True)
-        if one.replicas and (needed := replicas_needed(one.cell, one.sums, one.replicas, tolerance)) > one.replicas
+        for planned, one in zip(cells, sampled, strict=True)
+        if one.replicas
+        and (own := planned.target.tolerance)
+        and (needed := replicas_needed(one.cell, one.sums, one.replicas, own)) > one.replicas
     ]
     if not short:
         return None
@@ -66,25 +69,32 @@ def _shortfall(plan: Plan, sampled: list[Sampled]) -> str | None:
     )
 
 
-def _tightened_for_the_limit(plan: Plan, sampled: list[Sampled], sample: Sampler) -> tuple[list[Sampled], str | None]:
-    """With automatic timesteps the answer is the limit, so the tolerance is for its error bar too."""
+def _for_the_limit(plan: Plan, sampled: list[Sampled]) -> tuple[PlannedCell, ...] | str | None:
+    """With automatic timesteps the answer is the limit, so the tolerance is for its error bar too.
+
+    Returns the cells with tighter targets; or why those would not help; or None, if the tolerance is met.
+    """
     tolerance = plan.study.get("tolerance")
-    rounds = 0
-    while tolerance and "timesteps" in plan.chosen and all(one.replicas for one in sampled):
-        dataset = look_at(plan, sampled)[1]
-        if (error := float(dataset["limit_stderr"].fillna(0).max())) <= tolerance:
-            break
-        if plan.amendments < _MOST_AMENDMENTS and rounds and amended(plan, sampled, sample):
-            break  # no more replicas can remove a bias
-        rounds += 1
-        reached = max(worst_stderr(one.cell, one.sums, one.replicas) for one in sampled)
-        each = max(reached * max(_AIM * tolerance / error, _BOLDEST_ROUND), tolerance / _MOST_TIGHTENING)
-        before = [one.replicas for one in sampled]
-        sampled = sample([replace(one, target=replace(one.target, tolerance=each)) for one in plan.cells], plan.name)
-        if before == [one.replicas for one in sampled]:
-            remedy = "give smaller `timesteps`, or raise `tolerance` or `max_replicas`"
-            return sampled, f"each estimate meets the tolerance, but the limit's error stays at {error:.2g}; {remedy}"
-    return sampled, None
+    if not tolerance or "timesteps" not in plan.chosen or not all(one.replicas for one in sampled):
+        return None
+    dataset = look_at(plan, sampled)[1]
+    if (error := float(dataset["limit_stderr"].fillna(0).max())) <= tolerance:
+        return None
+    unmet = f"the limit's error stays at {error:.2g}, above the `tolerance`"
+    if (bias := float(lasting_bias(dataset).max())) > _MOST_BIAS * tolerance:
+        return f"{unmet}, since a bias of {bias:.2g} is part of it; raise `window` and `time`, or lower `eta`"
+    shares = [share**0.5 for share, _ in zip(cycle(REPLICA_SHARES), sampled)]
+    reached = max(
+        share * worst_stderr(one.cell, one.sums, one.replicas) for share, one in zip(shares, sampled, strict=True)
+    )
+    each = reached * max(_AIM * ((tolerance**2 - bias**2) / (error**2 - bias**2)) ** 0.5, _BOLDEST_ROUND)
+    if each < tolerance / _MOST_TIGHTENING:
+        return f"{unmet}, since the timesteps leave too much to extrapolate; give smaller `timesteps`"
+    targets = (
+        replace(one.target, tolerance=min(each / share, one.target.tolerance or 0))
+        for one, share in zip(plan.cells, shares, strict=True)
+    )
+    return tuple(map(PlannedCell, (one.cell for one in plan.cells), targets))
 
 
 def _evidence(plan: Plan, sample: Sampler) -> PlannedCell | None:
@@ -94,6 +104,6 @@ def _evidence(plan: Plan, sample: Sampler) -> PlannedCell | None:
         cell.schedule.looks_beyond_window and ESTIMATORS[name].sliding for cell in sound for name in cell.estimators
     ):
         return None
-    pilot = Pilot(Grid(study_as_asked(plan)), sample)
+    pilot = Pilot(Grid(study_as_asked(plan), plan.method), sample)
     found = pilot.evidence(plan.study["window"], _EVIDENCE_SHARE * plan.seconds, plan.study["time"])
     return PlannedCell(found.cell, Target(found.replicas))

@@ -1,11 +1,12 @@
 """A plan: a study with no choice left open. It is all that the steps after planning know."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 from mpflow.records.cell import Cell
 from mpflow.records.doubt import Doubt
+from mpflow.records.method import AUTO, Method
 from mpflow.records.moments import Sums
 
 
@@ -63,6 +64,7 @@ class Plan:
     doubts: tuple[Doubt, ...] = ()  # of the choices
     ambiguities: tuple[Doubt, ...] = ()  # of how the study was read
     warnings: tuple[str, ...] = ()  # of what is no doubt, such as a tolerance that was not met
+    method: Method = field(default_factory=Method)
     amendments: int = 0  # how often the run itself has made it change
     settled: bool = False
 
@@ -87,6 +89,19 @@ class Plan:
         return list(dict.fromkeys(name for name in (*self.study.get("estimators", ()), *used) if name in used))
 
     @property
+    def labels(self) -> list[str]:
+        """The estimators as the results name them."""
+        return [AUTO] if self.method.family else self.estimators
+
+    def schemes_of(self, estimator: str) -> list[str]:
+        return list(dict.fromkeys(one.cell.scheme for one in self.cells if estimator in one.cell.estimators))
+
+    @property
+    def how(self) -> str:
+        """What `auto` stands for, or how an estimator that was asked for is tuned. Empty if neither."""
+        return self.method.describe(" and ".join(self.estimators)) if self.method.family or self.method.tuning else ""
+
+    @property
     def seconds(self) -> float:
         """The work of a settled plan, as modelled."""
         return sum(planned.target.replicas * planned.cell.seconds for planned in self.cells)
@@ -102,5 +117,6 @@ class Plan:
             "evidence": data["evidence"] and PlannedCell.from_plain(data["evidence"]),
             **{key: tuple(Doubt(**one) for one in data.get(key, ())) for key in ("doubts", "ambiguities")},
             "warnings": tuple(data["warnings"]),
+            "method": Method(**data.get("method", {})),
         }
         return cls(**data | restored)

@@ -33,8 +33,8 @@ def plans_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Calla
         estimators, schedule = tuple(entry["estimators"]), Schedule(**entry["schedule"])
         eta = study["eta"] if "nemd" in estimators else 0.0
         cell = Cell(physics, entry["scheme"], estimators, schedule, study["seed"], eta)
-        if is_evidence:  # that release's pilot always had this seed
-            cell = replace(cell, seed=1, purpose="pilot")
+        if is_evidence:  # that release's pilot always had this seed, and its manifest left this estimator out
+            cell = replace(cell, estimators=tuple(sorted({"autocorrelation", *estimators})), seed=1, purpose="pilot")
         cell = sized(cell)
         addresses = [name for name, description in groups.items() if description == cell.describe()]
         address = cell.address if cell.address in addresses or not addresses else addresses[-1]

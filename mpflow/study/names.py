@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
+from mpflow.records.method import AUTO
 from mpflow.registry import ESTIMATORS, SCHEMES
 
 
@@ -22,11 +23,11 @@ def scheme_name(text: str) -> str:
 
 def estimator_names() -> list[str]:
     """Those that a study may ask for."""
-    return [name for name, estimator in ESTIMATORS.items() if estimator.is_response]
+    return [name for name, estimator in ESTIMATORS.items() if estimator.is_listed]
 
 
 def estimator_name(text: str) -> str:
-    name, known = text.strip().lower().replace("_", "-"), estimator_names()
+    name, known = text.strip().lower().replace("_", "-"), [AUTO, *estimator_names()]
     if name not in known:
         raise ValueError(f"unknown estimator {text[:60]!r}{nearest(name, known)}; use {', '.join(known)}")
     return name
@@ -34,4 +35,4 @@ def estimator_name(text: str) -> str:
 
 def pairs_with(estimator: str, scheme: str) -> bool:
     """An estimator needs a scheme of at least its own order."""
-    return ESTIMATORS[estimator].order <= SCHEMES[scheme].order
+    return estimator == AUTO or ESTIMATORS[estimator].order <= SCHEMES[scheme].order

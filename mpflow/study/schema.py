@@ -10,6 +10,7 @@ from pydantic import PrivateAttr, ValidationError
 
 from mpflow.errors import StudyError
 from mpflow.records.doubt import Doubt
+from mpflow.records.method import AUTO
 from mpflow.registry import SCHEMES, SYSTEMS
 from mpflow.study import ambiguities, fields, limits, names
 from mpflow.study.equations import Equations, read_equations
@@ -74,8 +75,8 @@ class Study(Section):
     """A transport coefficient, in place of forcing and observables."""
     schemes: Annotated[tuple[str, ...], reads(_schemes, lambda: many(words(*SCHEMES)))] = ()
     """The integrators; by default BACAB, or taylor2."""
-    estimators: Annotated[tuple[str, ...], reads(_estimators, lambda: many(words(*names.estimator_names())))] = ()
-    """The estimators; by default the sliding martingale product of each scheme's order."""
+    estimators: Annotated[tuple[str, ...], reads(_estimators, lambda: many(words(AUTO, *names.estimator_names())))] = ()
+    """The estimators, or auto for the cheapest; by default the sliding martingale product of each scheme's order."""
     timesteps: Annotated[tuple[float, ...] | None, reads(_timesteps, many(SCALAR))] = None
     """The timesteps, or auto. Three or more give the limit h → 0."""
     replicas: Count = None
@@ -247,6 +248,10 @@ def _check_sizes(study: Study) -> None:
             raise StudyError(f"is shorter than the timestep {max(steps):g}; lengthen it", (key,))
         if length and length / min(steps) > limits.STEPS:
             raise StudyError(f"needs more than the limit of {limits.STEPS:.0e} steps of {min(steps):g}", (key,))
+    if AUTO in study.estimators and len(study.estimators) > 1:
+        raise StudyError(
+            "auto chooses among the others, so it stands alone; run them as another study", ("estimators",)
+        )
     pairs = [names.pairs_with(estimator, scheme) for estimator in study.estimators for scheme in study.schemes]
     if pairs and not any(pairs):
         problem = f"{study.estimators[0]} needs a second-order scheme, such as BACAB or taylor2; add one to `schemes`"

@@ -12,6 +12,7 @@ from mpflow.messages import log
 from mpflow.planning.choices import listed
 from mpflow.planning.grid import Grid
 from mpflow.planning.planner import make_plan
+from mpflow.records.method import AUTO, untuned
 from mpflow.records.plan import Plan, Sampler
 
 _FREE_SECONDS = 2.0  # that `exact: auto` may always take
@@ -27,7 +28,7 @@ def exact_for_run(plan: Plan) -> ExactValues:
     if plan.study["exact"] == "never":
         return ExactValues()
     seconds = math.inf if plan.study["exact"] == "always" else max(_FREE_SECONDS, _SHARE * plan.seconds)
-    values = solve(build(plan.physics), _requests(plan), seconds, curves=True)
+    values = solve(build(untuned(plan.physics)), [] if plan.method.family else _requests(plan), seconds, curves=True)
     for text in values.notes:
         log.info(f"{plan.name}: {text}")
     return values
@@ -39,6 +40,9 @@ def exact_table(grid: Grid, sample: Sampler) -> str:
     if not (values := solve(dynamics, [])).reference:
         raise MpflowError(values.notes[0])
     study = grid.study.replace(burn_in=0)  # the start is stationary
+    if grid.is_auto:
+        log.info(f"{AUTO} has no exact mean, so these are the default estimator's")
+        study = study.replace(estimators=None)
     if study.time and not study.window and not grid.uses_window:
         study = study.replace(window=study.time)
     plan = make_plan(Grid(study), sample)

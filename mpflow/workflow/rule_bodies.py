@@ -96,7 +96,7 @@ class RuleBodies(ExitStack):
             values = ExactValues.from_json(Path(exact).read_text(encoding="utf-8"))
             estimates = {Path(path).stem: read_dataset(Path(path)) for path in estimators}
         except Exception:  # damage fails in many ways, and these files follow from the store
-            values, estimates = steps.solve(plan), {name: steps.aggregate(plan, name) for name in plan.estimators}
+            values, estimates = steps.solve(plan), {name: steps.aggregate(plan, name) for name in plan.labels}
         for line in answers(steps.combine(plan, estimates, values)):
             log.info(f"{study}: {line}")
         self._open.pop(study).close()

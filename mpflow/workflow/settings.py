@@ -34,7 +34,7 @@ class Entry:
         self.study, self.shipped, self.has_monitors = study, shipped, grid.dynamics.has_monitors
         timesteps = [*map(repr, study.timesteps or ())] or [f"auto{rank + 1}" for rank in range(len(TIMESTEP_SHARES))]
         self.cells = [(scheme, timestep) for scheme in grid.pairings for timestep in timesteps]
-        self.estimators = [estimator.name for estimator in grid.estimators]
+        self.estimators = grid.labels
         self.digest = _digest(keys | {"ambiguities": [doubt.reason for doubt in ambiguities_of(study)]})
         self.cell_digest = _digest(request_of(keys) | {"schemes": None, "timesteps": None})
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import xarray as xr
 
 from mpflow.analysis.aggregate import aggregate
-from mpflow.analysis.datasets import combine, variance_dataset
+from mpflow.analysis.datasets import as_labelled, combine, variance_dataset
 from mpflow.analysis.doubts import find_doubts, marked
 from mpflow.analysis.doubts.findings import Findings
 from mpflow.analysis.sums import CellSums
@@ -26,6 +26,7 @@ from mpflow.planning.choices import listed
 from mpflow.planning.grid import Grid
 from mpflow.planning.planner import make_plan
 from mpflow.planning.review import settle
+from mpflow.records.method import AUTO
 from mpflow.records.plan import Plan, PlannedCell, Sampled
 from mpflow.storage.batches import Store, ZarrStore
 from mpflow.storage.files import write_text
@@ -39,6 +40,11 @@ from mpflow.workflow.references import exact_for_run
 def plans_in(folder: Path) -> list[Plan]:
     """The latest first, whichever release wrote them."""
     return [*stored_plans(folder), *plans_of_format_1(folder, PHYSICAL_KEYS, sized)]
+
+
+def method_line(plan: Plan) -> list[str]:
+    gain = f", which takes {plan.method.gain:g} times less work than the simplest" * (plan.method.gain > 1)
+    return [f"the method is {plan.how}{gain}"] if plan.how else []
 
 
 class StudyRun:
@@ -63,6 +69,8 @@ class StudyRun:
         plan = make_plan(grid, self.simulate, self._earlier)
         if plan.chosen:
             log.info(f"{plan.name}: chose {listed(plan.chosen)}")
+        for line in method_line(plan):
+            log.info(f"{plan.name}: {line}")
         self._keep(plan)
         return plan
 
@@ -108,6 +116,8 @@ class StudyRun:
     def aggregate(self, plan: Plan, estimator: str) -> xr.Dataset:
         """One estimator's results, from the store."""
         cells = [planned for planned in plan.cells if estimator in planned.cell.estimators]
+        if plan.method.family:
+            return aggregate(AUTO, self._read(plan.cells, plan.name))
         return aggregate(estimator, self._read(cells, plan.name, estimator))
 
     def solve(self, plan: Plan) -> ExactValues:
@@ -122,8 +132,10 @@ class StudyRun:
         """The study's dataset and tables, with a warning for whatever looks wrong."""
         stage(f"summing up {plan.name}")
         cells = self._read(plan.all_cells, plan.name)
+        if plan.method.family:  # a workflow names its job before the pilot may give the default up for `auto`
+            estimates = {AUTO: next(iter(estimates.values()))}
         findings = Findings(plan, cells, combine(plan, estimates, cells, exact))
-        dataset = marked(findings, doubts := find_doubts(findings))
+        dataset = as_labelled(marked(findings, doubts := find_doubts(findings)), plan)
         for text in dataset.attrs["remarks"]:
             log.info(f"{plan.name}: {text}")
         dataset.attrs["warnings"] = [*plan.warnings, *(doubt.warning for doubt in doubts)]

@@ -9,6 +9,7 @@ from mpflow.analysis.doubts.findings import Findings, described, flagged
 from mpflow.analysis.sums import CellSums
 from mpflow.records.doubt import Doubt
 from mpflow.records.series import Kind, Series
+from mpflow.symbolic import Array
 
 _FEWEST_SAMPLES = 8  # with fewer, a 95% interval of two standard errors holds less than 91% of the time
 _FEWEST_EVENTS = 10  # that carry the variance; the mean of fewer is too skewed for its error bar
@@ -44,15 +45,21 @@ def power_law(findings: Findings) -> Iterator[Doubt]:
             yield Doubt(f"heavy tails: no {missing}", warning, [{"observable": name}])
 
 
+def events(largest: Array, variance: Array, samples: int) -> Array:
+    """How many samples carry the variance: (Σd²)²/Σd⁴, for the largest distances d [..., rank] from the median."""
+    with np.errstate(all="ignore"):
+        shares = largest[..., : max(samples // _TAIL_SHARE, 2)] ** 2 / (samples * variance[..., None])
+        return np.asarray(1 / (shares**2).sum(axis=-1))
+
+
 def _tail(one: CellSums, estimator: str) -> xr.Dataset:
-    """The `events` (Σd²)²/Σd⁴ that carry the variance, and Hill's tail `index`, for distances d from the median."""
+    """The `events`, and Hill's tail `index`."""
     largest, found = one.sums[Series(Kind.LARGEST, estimator).name], one[Series(Kind.VALUE, estimator)]
     samples = int(found["samples"].min())
-    tail = (largest / largest.where(largest > 0).max("rank")).isel(rank=slice(max(samples // _TAIL_SHARE, 2)))
-    share = largest.max("rank") ** 2 / (samples * found["variance"].where(found["variance"] > 0))
-    logs = xr.ufuncs.log(tail.where(tail > 0))
+    logs = xr.ufuncs.log(largest.where(largest > 0).isel(rank=slice(max(samples // _TAIL_SHARE, 2))))
     index = 1 / (logs - logs.min("rank")).mean("rank").clip(1e-3)
-    return xr.Dataset({"events": 1 / (share**2 * (tail**4).sum("rank")), "index": index, "samples": samples})
+    counts = found["variance"].copy(data=events(largest.values, found["variance"].values, samples))
+    return xr.Dataset({"events": counts, "index": index, "samples": samples})
 
 
 def few_events(findings: Findings) -> Iterator[Doubt]:

@@ -1,14 +1,15 @@
 """What every kind of system tells the layers above it."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from mpflow.dynamics.ensembles import Ensemble, ManyReplicas
-from mpflow.dynamics.equations import Mechanics, Vector
+from mpflow.dynamics.equations import Mechanics, Operator, Vector
 from mpflow.dynamics.relaxation import Probe
 from mpflow.dynamics.step import Draws, State, Step
 from mpflow.registry import SCHEMES
@@ -23,6 +24,7 @@ class Ability(Enum):
     SECOND_ORDER_WEIGHT = auto()  # and has the derivatives that the weight of order 2 takes
     CONJUGATE = auto()  # the steady state is known, and so is the conjugate response
     DRIVING = auto()  # a finite multiple of the forcing can be added to the step
+    TANGENT = auto()  # the step and the observables have derivatives along a path
     GIBBS_CHANGE = auto()  # the steady state is a Gibbs measure, and stays one under the forcing
 
 
@@ -95,7 +97,11 @@ class Dynamics(ABC):
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self.lacks = {Ability.GIBBS_CHANGE: "needs a potential of a few coordinates; use mp2-sliding"}
+        self.lacks = {
+            Ability.GIBBS_CHANGE: "needs a potential of a few coordinates; use mp2-sliding",
+            Ability.TANGENT: "needs a system of a few coordinates; use mp2-sliding",
+        }
+        self.tuning: dict[str, Any] = {}
         self.bounds = {}
 
     @abstractmethod
@@ -125,6 +131,36 @@ class Dynamics(ABC):
     def with_probes(self) -> "Dynamics":
         """A copy for the pilot, with a response for each probe too."""
         return self
+
+    def tuned(self, tuning: dict[str, Any]) -> Self:
+        """A copy with the same responses, which takes up what a pilot chose (`records.method.Method`)."""
+        tuned = copy.copy(self)
+        tuned.tuning = tuning
+        return tuned
+
+    def best_sampler(self) -> dict[str, Any]:
+        """The tuning that explores its steady state fastest, for an estimator that needs nothing but that."""
+        return {}
+
+    def control_axes(self) -> dict[Symbol, float | None]:
+        """The variables that control variates may depend on, each with its period. Empty where none are safe."""
+        return {}
+
+    def gibbs_energy(self) -> Expr | None:
+        """βH, where the steady state is exp(−βH)."""
+        return None
+
+    def generator(self) -> Operator:
+        """𝓛, for a system that has `control_axes`."""
+        raise NotImplementedError
+
+    def perturbation(self, forcing: int) -> Operator:
+        """What a unit of the forcing adds to 𝓛."""
+        raise NotImplementedError
+
+    def steering(self, forcing: int, rate: float) -> Vector:
+        """As `Scheme.weight` takes it, the push within the range of the noise that damps a tangent at this rate."""
+        raise NotImplementedError(self.lacks[Ability.TANGENT])
 
     def tail_index(self, observable: int) -> float:
         """The α with P(|f| > x) ~ x^−α, where the equations show one."""
@@ -174,8 +210,8 @@ class Dynamics(ABC):
         """Nanoseconds for one step of one replica, from those for one lane of its kernel."""
         return lane_cost
 
-    def gibbs_mechanics(self) -> tuple[Mechanics, Expr, tuple[float | None, ...]] | None:
-        """Its mechanics, potential and periods, if it is plain Langevin dynamics with a Gibbs measure."""
+    def gibbs_mechanics(self) -> tuple[Mechanics, Expr, tuple[float | None, ...], State] | None:
+        """Its mechanics, potential, periods and typical states, for plain Langevin dynamics with a Gibbs measure."""
         return None
 
     def pilot_study(self) -> Study:

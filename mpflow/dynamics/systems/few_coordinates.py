@@ -1,14 +1,18 @@
 """What all systems of a few coordinates share: users' own forcings and observables, and the checks on them."""
 
 import copy
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import sympy as sp
 
 from mpflow.dynamics import checks
+from mpflow.dynamics.controls import Controls, applied
 from mpflow.dynamics.gibbs import FixedDraws
 from mpflow.dynamics.relaxation import Probe, felt_by, least_period, unchanged
 from mpflow.dynamics.smoothness import jumps
@@ -191,6 +195,58 @@ class FewCoordinates(Dynamics):
         added = (Response("", probe.label, ((0, index),)) for index, probe in enumerate(self._probes, first))
         pilot.responses, pilot._starts_scattered = [*self.responses, *added], True
         return pilot
+
+    def lack(self, ability: Ability) -> str | None:
+        return self._why_no_tangent if ability is Ability.TANGENT else super().lack(ability)
+
+    @cached_property
+    def _why_no_tangent(self) -> str | None:
+        if why := self.lacks.get(Ability.DRIVING):
+            return why
+        if any(jumps(part, self.typical) for part in (*self.observables, *(part for part, _ in self.generator()))):
+            return "needs continuous forces and observables, and one of these jumps; use mp2-sliding or nemd"
+        return None
+
+    def control_axes(self) -> dict[Symbol, float | None]:
+        """⟨𝓛Φ⟩ = 0 fails for a polynomial that has no mean, and across a rim that replicas leave by."""
+        loose = {symbol for direction in self.unconfined for symbol in direction}
+        live = felt_by(self.observables, self.couplings()) - loose
+        growing = [*self.observables, *(symbol for symbol in self.open_axes if symbol in live)]
+        if self.can_escape or Ability.DRIVING in self.lacks or any(np.isfinite(self.tail_of(f)) for f in growing):
+            return {}
+        return {symbol: self.least_periods.get(symbol) for symbol in self.typical if symbol in live}
+
+    def tuned(self, tuning: dict[str, Any]) -> Self:
+        self.probes()  # those of the study's own observables, which the copy then keeps
+        tuned = super().tuned(tuning)
+        tuned.take_up_sampler()
+        if "controls" in tuning:
+            tuned._add_controls(Controls.from_plain(tuning["controls"]))
+        return tuned
+
+    def take_up_sampler(self) -> None:
+        """Changes the motion as `tuning` says."""
+
+    def _add_controls(self, controls: Controls) -> None:
+        """Each f becomes f + 𝓛Φ, and 𝓛′Φ + 𝓛Ψ joins the mean that is added to its response."""
+        plain, offsets, generator = self.observables, self.offsets, self.generator()
+        firsts = zip(plain, controls.first, strict=False)
+        self.observables = [f + applied(controls.features, (generator, first)) for f, first in firsts]
+        self.offsets, responses = offsets[: len(self.observables)], []
+        for response, second in zip(self.responses, controls.second, strict=True):
+            (forcing, observable), own = response.pairs[0], response.explicit
+            parts = (self.perturbation(forcing), controls.first[observable]), (generator, second)
+            responses.append(replace(response, explicit=len(self.observables)))
+            self.observables.append(applied(controls.features, *parts) + (0 if own is None else plain[own]))
+            self.offsets.append(0.0 if own is None else offsets[own])
+        self.responses = responses
+
+    def tail_index(self, observable: int) -> float:
+        return math.inf if "controls" in self.tuning else self.tail_of(self.observables[observable])
+
+    def tail_of(self, function: Expr) -> float:
+        """The α with P(|function| > x) ~ x^−α, where the equations show one."""
+        return math.inf
 
     def root_mean_square(self, vector: Sequence[Expr]) -> float:
         """Over the typical states, but for the largest hundredth, which may sit on a singularity."""

@@ -47,10 +47,8 @@ class Ito(SdeSystem):
         self.lacks[Ability.CONJUGATE] = "needs the invariant measure, which is unknown for this SDE; use mp2-sliding"
         self.allow_for_kinks_and_jumps()
         if why := self._why_no_weight():
-            self.lacks |= dict.fromkeys(
-                set(Ability) - {Ability.DRIVING, Ability.GIBBS_CHANGE},
-                f"cannot work here: {why}; use `estimators: nemd`",
-            )
+            lost = (Ability.WEIGHT, Ability.SECOND_ORDER_WEIGHT, Ability.CONJUGATE)
+            self.lacks |= dict.fromkeys(lost, f"cannot work here: {why}; use `estimators: auto`, tangent or nemd")
 
     def _warm_up(self, system: list[tuple[Key, Expr]]) -> Array:
         """A cloud of states [coordinate, member] after some careful Euler steps, to start from and to check on."""
@@ -128,10 +126,10 @@ class Ito(SdeSystem):
         widths = np.array([self.typical[y].std() or 1.0 for y in self.felt])
         return slowest_time(slopes * widths / widths[:, None])
 
-    def tail_index(self, observable: int) -> float:
+    def tail_of(self, function: Expr) -> float:
         rows = zip(self.positions, self.drift, self.diffusion, strict=True)
         axes = ((y, b, dot(row, row)) for y, b, row in rows if not self.periods[y])
-        return tail_index(self.observables[observable], self.typical, axes)
+        return tail_index(function, self.typical, axes)
 
     def _rates(self, points: Array | None = None) -> Array:
         """At each point or typical state: the drift's fastest rate, plus that of the multiplicative noise."""

@@ -1,21 +1,24 @@
 """Langevin dynamics in a user's potential: dq = M⁻¹p dt, dp = (−∇V + ηF − γM⁻¹p) dt + √(2γ/β) dW."""
 
 import math
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.equations import LangevinEquations, Mechanics
+from mpflow.dynamics.equations import LangevinEquations, Mechanics, Operator, Vector
 from mpflow.dynamics.relaxation import slowest_time, unchanged
 from mpflow.dynamics.smoothness import is_rough
 from mpflow.dynamics.step import Draws, State
 from mpflow.dynamics.systems.base import Dynamics
 from mpflow.dynamics.systems.potential import BETA, PotentialSystem
+from mpflow.dynamics.tangents import tangent
 from mpflow.errors import Key
 from mpflow.study import Study
-from mpflow.symbolic import Array, Expr, Symbol, dot, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, apply, dot, symbols_in
 
 _RADIANS_PER_STEP = 0.4  # of the fastest oscillation; and γh/m, at which a mobility is then 1.3% off
+_NEAR_ENOUGH = 3  # the factor within which a friction is as good as the best
 
 
 class InertialSystem(Dynamics):
@@ -73,6 +76,43 @@ class Langevin(PotentialSystem, InertialSystem):
     def kinetic_energy(self) -> Expr:
         return dot(self.mechanics.p, self.mechanics.velocity) / 2
 
+    def in_a_multiple(self, multiple: float) -> LangevinEquations:
+        return LangevinEquations(self.mechanics, {name: multiple * force for name, force in self.forces.items()})
+
+    def best_sampler(self) -> dict[str, Any]:
+        """The Gibbs measure is the same at any friction, and is explored fastest near critical damping."""
+        tuning, inverse = super().best_sampler(), self.mechanics.inverse_mass
+        axes, springs = self.tuned(tuning).softness()
+        if not axes:
+            return tuning
+        block = np.ix_(axes, axes)
+        slow, fast = (abs(np.linalg.eigvals(inverse[block] @ k)) ** 0.5 for k in (springs, self.stiffness()[block]))
+        factor = math.sqrt(slow.min() * fast.max()) / self.friction_rate
+        is_near = 1 / _NEAR_ENOUGH < factor < _NEAR_ENOUGH
+        return tuning if is_near or not factor else tuning | {"gamma": float(f"{factor * self.gamma:.2g}")}
+
+    def take_up_sampler(self) -> None:
+        if "gamma" in self.tuning:
+            self.gamma = self.tuning["gamma"]
+            self.mechanics = Mechanics(self.beta, self.gamma, self.study.system.mass, self.dimension)
+            self.friction_rate = self.mechanics.friction_rate
+
+    def generator(self) -> Operator:
+        terms = []
+        for q, p, v, slope in zip(
+            self.positions, self.mechanics.p, self.mechanics.velocity, self.gradient, strict=True
+        ):
+            terms += [(v, (q,)), (-slope, (p,)), (-self.gamma * v, (p,)), (sp.Float(self.gamma / self.beta), (p, p))]
+        return terms
+
+    def perturbation(self, forcing: int) -> Operator:
+        return [(part, (p,)) for part, p in zip(self.forcings[forcing], self.mechanics.p, strict=True)]
+
+    def steering(self, forcing: int, rate: float) -> Vector:
+        """A critically damped spring between the two paths, since friction alone cannot hold them on a barrier."""
+        apart = apply(self.mechanics.mass, (tangent(q, forcing) for q in self.positions))
+        return [rate * tangent(p, forcing) + rate**2 / 4 * gap for p, gap in zip(self.mechanics.p, apart, strict=True)]
+
     def couplings(self) -> dict[Symbol, set[Symbol]]:
         rows = list(zip(self.positions, self.mechanics.p, self.mechanics.velocity, self.gradient, strict=True))
         return {q: symbols_in([v]) for q, _, v, _ in rows} | {p: symbols_in([v, slope]) for _, p, v, slope in rows}
@@ -101,5 +141,6 @@ class Langevin(PotentialSystem, InertialSystem):
         frequency = math.sqrt(max(np.linalg.eigvals(self.mechanics.inverse_mass @ self.stiffness()).real.max(), 0))
         return self.resolving(frequency)
 
-    def gibbs_mechanics(self) -> tuple[Mechanics, Expr, tuple[float | None, ...]] | None:
-        return (self.mechanics, self.potential, tuple(self.periods.values())) if self.has_gibbs_measure else None
+    def gibbs_mechanics(self) -> tuple[Mechanics, Expr, tuple[float | None, ...], State] | None:
+        periods = tuple(self.periods.values())
+        return (self.mechanics, self.potential, periods, self.typical) if self.has_gibbs_measure else None

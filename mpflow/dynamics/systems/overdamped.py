@@ -5,7 +5,7 @@ import math
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.equations import Matrix, Vector
+from mpflow.dynamics.equations import Matrix, Sde, Vector
 from mpflow.dynamics.relaxation import slowest_time
 from mpflow.dynamics.step import Draws
 from mpflow.dynamics.systems.potential import BETA, PotentialSystem
@@ -47,6 +47,9 @@ class Overdamped(PotentialSystem, SdeSystem):
 
     def mobility_observable(self, axis: int) -> tuple[Expr, Expr]:
         return self.drift[axis], self.mobility
+
+    def in_a_multiple(self, multiple: float) -> Sde:
+        return Sde(self.positions, [multiple * part for part in self.drift], self.diffusion)
 
     def kinetic_energy(self) -> Expr:
         return sp.S.Zero

@@ -4,21 +4,24 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics import checks, gibbs, scales, wells
+from mpflow.dynamics import checks, gibbs, scales, tempering, wells
 from mpflow.dynamics.gibbs import FixedDraws, Gibbs
 from mpflow.dynamics.relaxation import crossing_stiffness, unchanged
 from mpflow.dynamics.smoothness import jumps
-from mpflow.dynamics.step import State
+from mpflow.dynamics.step import Draws, State, Step
 from mpflow.dynamics.systems.base import Ability
 from mpflow.dynamics.systems.few_coordinates import FewCoordinates
 from mpflow.dynamics.tails import tail_index
+from mpflow.dynamics.work import work_from_the_origin
 from mpflow.errors import Key, StudyError
+from mpflow.registry import SCHEMES
 from mpflow.study import Study
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, number, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, number
 
 BETA = sp.Symbol("beta")
 
@@ -120,6 +123,9 @@ class PotentialSystem(FewCoordinates):
     def kinetic_energy(self) -> Expr:
         """The rest of H, beside the potential."""
 
+    def gibbs_energy(self) -> Expr | None:
+        return self.energy + number(self.beta) * self.kinetic_energy() if self.has_gibbs_measure else None
+
     def _change_under(self, forcing: int) -> Expr | None:
         given = list(self.given.forcings.values())[forcing] if self.given.forcings else self.forcings[forcing]
         if not isinstance(given, tuple):
@@ -128,11 +134,8 @@ class PotentialSystem(FewCoordinates):
             )
             return self.given.fix(energy.diff(given))
         force, q = self.forcings[forcing], self.positions
-        if not symbols_in(force) <= set(q) or not all(part.is_polynomial(*q) for part in force):
+        if (work := work_from_the_origin(force, q)) is None:
             return None
-        share = sp.Dummy()  # the work along the straight line from 0
-        pulls = (x * part.xreplace({y: share * y for y in q}) for x, part in zip(q, force, strict=True))
-        work = sp.Poly(sp.Add(*pulls), share).integrate().as_expr().xreplace({share: 1})
         misses = [work.diff(x) - part for x, part in zip(q, force, strict=True)]
         is_gradient = self.root_mean_square(misses) <= 1e-9 * self.root_mean_square(force)
         return -number(self.beta) * work if is_gradient else None
@@ -162,6 +165,34 @@ class PotentialSystem(FewCoordinates):
         change = self._energy_changes[forcing]
         return change - number(float(np.float32(np.nanmean(evaluate(change, self.typical)))))
 
+    @abstractmethod
+    def in_a_multiple(self, multiple: float) -> Any:
+        """The equations of motion in that multiple of the potential."""
+
+    def best_sampler(self) -> dict[str, Any]:
+        """A weaker potential must still confine, so it has neither a power-law tail nor a way out."""
+        if not self.has_gibbs_measure or self.domain or any(np.isfinite(self.tail_of(q)) for q in self.open_axes):
+            return {}
+        points = np.array([self.typical[q] for q in self.positions])
+        gaps = np.roll(points, 1, axis=1) - points
+        for row, q in enumerate(self.positions):
+            if period := self.least_periods.get(q):
+                gaps[row] -= period * np.round(gaps[row] / period)
+            gaps[row] *= q in self.felt
+        rungs = tempering.rungs_needed(self._energy_at, points, gaps)
+        return {"rungs": rungs} if rungs > 1 else {}
+
+    def step(self, scheme: str, driven: bool) -> Step:
+        if "rungs" not in self.tuning:
+            return super().step(scheme, driven)
+        multiples = tempering.ladder(self.tuning["rungs"], self.dimension)
+        steps = [SCHEMES[scheme].step(self.in_a_multiple(multiple)) for multiple in multiples]
+        return tempering.exchanging(steps, multiples, self.energy)
+
+    def start(self, draws: Draws) -> dict[Symbol, Array]:
+        state = super().start(draws)
+        return {tempering.on_rung(y, rung): state[y] for rung in range(self.tuning.get("rungs", 1)) for y in state}
+
     def defining_expressions(self) -> list[Expr]:
         return [self.potential]
 
@@ -171,9 +202,9 @@ class PotentialSystem(FewCoordinates):
     def known_variance(self, function: Expr) -> float:
         return float(evaluate(function, self.typical).var()) if self.study.initial.q else 0.0
 
-    def tail_index(self, observable: int) -> float:
+    def tail_of(self, function: Expr) -> float:
         axes = ((q, -self.energy.diff(q), sp.Integer(2)) for q in self.open_axes if not self.can_escape)
-        return tail_index(self.observables[observable], self.typical, axes)
+        return tail_index(function, self.typical, axes)
 
     def softness(self) -> tuple[list[int], Array]:
         """The felt axes that are confined or periodic, and the springs K that would spread them as they are spread.
@@ -190,7 +221,7 @@ class PotentialSystem(FewCoordinates):
             correlations = np.linalg.pinv(np.atleast_2d(np.corrcoef(values)))
             springs[np.ix_(confined, confined)] = correlations / np.outer(widths, widths)
         for group, pool in self.gibbs.pools:
-            if len(group) == 1 and group[0] in held and not self.periods[group[0]]:
+            if len(group) == 1 and "rungs" not in self.tuning and group[0] in held and not self.periods[group[0]]:
                 energy, probe = (
                     gibbs.as_function(part, group)
                     for part in (gibbs.restricted(self.energy, group), self.slow_function(group[0]))

@@ -2,16 +2,18 @@
 
 import math
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.equations import Matrix, Sde, Vector
+from mpflow.dynamics.equations import Matrix, Operator, Sde, Vector
 from mpflow.dynamics.smoothness import is_rough, jumps
 from mpflow.dynamics.step import strength
 from mpflow.dynamics.systems.base import Ability
 from mpflow.dynamics.systems.few_coordinates import FewCoordinates
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
+from mpflow.dynamics.tangents import tangent
+from mpflow.symbolic import Array, Expr, Symbol, dot, evaluate, symbols_in
 
 RELAXATION_PER_STEP = 0.15  # the fastest rate times a safe timestep, at which Euler's variance is 8% off
 
@@ -40,16 +42,36 @@ class SdeSystem(FewCoordinates):
                 diffusion += strength(index) * sp.Matrix(more_diffusion)
         return Sde(self.positions, list(drift), diffusion.tolist())
 
+    def _in_noises(self, push: Vector) -> Vector:
+        """The u with σu = push, by least squares: σᵀσ has no zero pivot where σ has full rank."""
+        sigma, column = sp.Matrix(self.diffusion), sp.Matrix(push)
+        if sigma.is_square and (sigma.is_lower or sigma.is_upper):
+            return list((sigma.lower_triangular_solve if sigma.is_lower else sigma.upper_triangular_solve)(column))
+        return list((sigma.T * sigma).LUsolve(sigma.T * column, iszerofunc=lambda entry: entry == 0))
+
     @cached_property
     def _controls(self) -> list[Vector]:
-        """For each forcing, u with σu = F, by least squares: σᵀσ has no zero pivot where σ has full rank."""
-        sigma = sp.Matrix(self.diffusion)
-        pushes = [sp.Matrix(self.push(index)[0]) for index in range(len(self.forcings))]
-        if sigma.is_square and (sigma.is_lower or sigma.is_upper):
-            solve = sigma.lower_triangular_solve if sigma.is_lower else sigma.upper_triangular_solve
-            return [list(solve(push)) for push in pushes]
-        gram = sigma.T * sigma
-        return [list(gram.LUsolve(sigma.T * push, iszerofunc=lambda entry: entry == 0)) for push in pushes]
+        return [self._in_noises(self.push(index)[0]) for index in range(len(self.forcings))]
+
+    def steering(self, forcing: int, rate: float) -> Vector:
+        noise = self.values(self.diffusion)
+        if not rate or np.median(np.linalg.matrix_rank(noise)) < noise.shape[2]:
+            return [sp.S.Zero] * noise.shape[2]
+        return self._in_noises([rate * tangent(y, forcing) for y in self.positions])
+
+    def _operator(self, drift: Vector, left: Matrix, right: Matrix) -> Operator:
+        """drift·∇ + (left rightᵀ):∇∇."""
+        terms: list[tuple[Expr, tuple[Symbol, ...]]] = [(b, (y,)) for y, b in zip(self.positions, drift, strict=True)]
+        for (y, row), (z, other) in product(*(zip(self.positions, rows, strict=False) for rows in (left, right))):
+            terms.append((dot(row, other), (y, z)))
+        return [term for term in terms if term[0] != 0]
+
+    def generator(self) -> Operator:
+        return self._operator(self.drift, self.diffusion, [[entry / 2 for entry in row] for row in self.diffusion])
+
+    def perturbation(self, forcing: int) -> Operator:
+        drift, diffusion = self.push(forcing)
+        return self._operator(drift, self.diffusion, diffusion or ())
 
     def weighted_forcing(self, forcing: int) -> Vector:
         return self._controls[forcing]

@@ -1,0 +1,201 @@
+"""Measures the ways to estimate a study's responses on short runs, and takes the cheapest (docs/choices.md).
+
+Work is counted in operations and never by a clock, so the choice is the same on every run.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpflow.analysis.doubts.samples import events
+from mpflow.batches.sizing import sized
+from mpflow.batches.wiring import wire
+from mpflow.dynamics import physics_of
+from mpflow.errors import StudyError
+from mpflow.messages import stage
+from mpflow.planning.cloud import cloud_of
+from mpflow.planning.fitting import Fitter
+from mpflow.planning.grid import Grid, member
+from mpflow.planning.pilot import Pilot, round_time
+from mpflow.records.cell import Cell
+from mpflow.records.method import Method
+from mpflow.records.plan import PlannedCell, Target
+from mpflow.records.schedule import Schedule
+from mpflow.records.series import Kind, Series
+from mpflow.registry import ESTIMATORS
+from mpflow.study.schema import located
+from mpflow.symbolic import Array
+
+_MP, _GK, _BLEND, _STATIC, _TANGENT = "mp{}-sliding", "gk{}-sliding", "blend{}-sliding", "static", "tangent"
+_TRIAL_SECONDS = 0.1  # of work in one trial, which then knows a variance to about a tenth
+_TRIAL_REPLICAS, _TRIAL_WINDOWS = 2048, 64  # at most
+_CLEAR_GAIN = 1.2  # below which the simpler method stays
+_FEWEST_EVENTS = 8  # that carry a trial's variance, for it to be believed
+# The work that a run must still face, in seconds, for a dearer search to be worth its own time.
+_WORTH_A_FIT, _WORTH_A_TANGENT = 0.5, 10.0
+_FUNCTIONS = (60, 500)  # the fewest and the most in a polynomial
+_FUNCTIONS_A_ROOT_SECOND = 120  # between those, since the fit's work grows as their square
+_DAMPINGS = (0.6, 0.15, 0.04, 0.01, 0.0)  # times the largest timestep's inverse
+_BLENDS = (-1.0, 2.0)  # the least and the most share of MP
+
+
+def sampler_of(grid: Grid) -> Method:
+    """A motion that is made to mix, where the study's own is not needed. Times that it sets are for its own."""
+    study, dynamics = grid.study, grid.dynamics
+    by_name = not grid.is_auto and not any(one.needs_the_motion for one in grid.estimators)
+    if not (by_name or (grid.is_auto and member(_STATIC, dynamics, dynamics.default_scheme))):
+        return Method()
+    tuning = dynamics.best_sampler()
+    if study.timesteps or study.window or study.time or study.burn_in:
+        tuning.pop("gamma", None)
+    return Method(_STATIC if tuning and grid.is_auto else "", tuning)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    method: Method
+    values: Array  # by response
+    variances: Array  # of one replica of the run
+    seconds: float  # of work for one replica of this method alone
+    is_sound: bool
+
+
+class Trials:
+    """For a grid whose lengths are all chosen."""
+
+    def __init__(self, grid: Grid, pilot: Pilot) -> None:
+        self.grid, self.pilot = grid, pilot
+        self.scheme, self.dynamics = pilot.scheme, pilot.dynamics
+        study, segments = grid.study, grid.dynamics.ensemble.most_segments
+        assert study.timesteps and study.time and study.window
+        # A user's large timestep may be unstable on purpose.
+        self.timestep, self.cells = min(max(study.timesteps), pilot.timestep), len(study.timesteps) * len(grid.pairings)
+        time = min(study.time, _TRIAL_WINDOWS * study.window)
+        window = min(study.window, time / 2)
+        self.schedule = Schedule.from_times(self.timestep, min(study.burn_in or 0, time), time, window, segments)
+        self.shortening = study.time / time
+        # A replica's work in all cells, over that in a trial.
+        self.spread = len(grid.pairings) * self.shortening * sum(self.timestep / h for h in study.timesteps)
+        self.trials: list[_Trial] = []
+
+    def _cell(self, method: Method, families: list[str]) -> Cell:
+        names = tuple(sorted(filter(None, (member(one, self.dynamics, self.scheme) for one in families))))
+        physics = method.applied_to(physics_of(self.dynamics.study))
+        return sized(Cell(physics, self.scheme, names, self.schedule, self.pilot.seed, purpose="trial"))
+
+    def _measure(self, method: Method, families: list[str]) -> dict[str, _Trial]:
+        """On one set of trajectories. Nothing if they diverge."""
+        cell, found = self._cell(method, families), {}
+        replicas = self.dynamics.ensemble.pilot_replicas(_TRIAL_SECONDS / cell.seconds, _TRIAL_REPLICAS)
+        (sampled,) = self.pilot.sample([PlannedCell(cell, Target(replicas))], "pilot")
+        for family in families if sampled.replicas else ():
+            alone = self._cell(method, [family])
+            estimate = ESTIMATORS[name := alone.estimators[0]].estimate_of(sampled.sums, sampled.replicas)
+            samples, largest = int(estimate.samples.min()), sampled.sums.get(Series(Kind.LARGEST, name))
+            carried = (
+                math.inf if largest is None else np.nanmin(events(largest, estimate.variance, samples), initial=np.inf)
+            )
+            variances, is_sound = (
+                estimate.stderr**2 * sampled.replicas / self.shortening,
+                bool(carried >= min(_FEWEST_EVENTS, samples / 40)),
+            )
+            found[family] = _Trial(replace(method, family=family), estimate.value, variances, alone.seconds, is_sound)
+        return found
+
+    def _work(self, trial: _Trial) -> float:
+        """For a unit error: in the worst response under a tolerance, and else in all of them alike."""
+        if not self.trials or not (varies := self.trials[0].variances > 0).any():
+            return trial.seconds
+        variances = np.maximum(trial.variances[varies], 1e-300)
+        return trial.seconds * float(variances.max() if self.grid.study.tolerance else np.exp(np.log(variances).mean()))
+
+    @property
+    def _best(self) -> _Trial:
+        """A variance that rests on a few events may be far too small, so it beats no other."""
+        best = self.trials[0]
+        for trial in self.trials[1:]:
+            is_clear = _CLEAR_GAIN * self._work(trial) < self._work(best)
+            if trial.is_sound and (is_clear or (not best.is_sound and best.method.family == _TANGENT)):
+                best = trial
+        return best
+
+    def _replicas(self) -> float:
+        """That the best method so far would take, in each cell."""
+        study = self.grid.study
+        fewest = self.dynamics.ensemble.fewest_replicas(self.schedule.segments)
+        return study.replicas or max(float(self._best.variances.max()) / (study.tolerance or 1) ** 2, fewest)
+
+    def _seconds_ahead(self) -> float:
+        return self._replicas() * self._best.seconds * self.spread
+
+    def relative_error(self) -> float:
+        """What the run will reach, beside the size of the integral that its window cuts off. 0 if that is unknown."""
+        if not self.trials or not (sizes := abs(self.trials[0].values)).all():
+            return 0.0
+        return float(np.min(np.sqrt(self.trials[0].variances / (self._replicas() * self.cells)) / sizes))
+
+    def _try_plain(self, method: Method, families: list[str]) -> None:
+        """The variance of a blend is a parabola in its share, through those of the three that are measured."""
+        found = self._measure(method, families)
+        half = found.pop(_BLEND, None)
+        self.trials += found.values()
+        if half:
+            mp, gk = found[_MP].variances, found[_GK].variances
+            weights = 1 / np.where(mp > 0, mp, np.inf)
+            bend, slope = 2 * (mp + gk - 2 * half.variances), 4 * half.variances - 3 * gk - mp
+            if bend @ weights > 0:
+                share = round(float(np.clip(-(slope @ weights) / (2 * bend @ weights), *_BLENDS)), 2)
+                variances = np.maximum(gk + slope * share + bend * share**2, half.variances / 100)
+                self.trials.append(replace(half, method=half.method.with_tuning(blend=share), variances=variances))
+
+    def _try_controls(self, families: list[str]) -> None:
+        stage(f"fitting control variates for {self.grid.study.name}")
+        window, seconds = self.grid.study.window or 0, self._seconds_ahead()
+        if not (cloud := cloud_of(self.dynamics, self.pilot.timestep, window, self.pilot.seed)):
+            return
+        cost = wire(self.pilot.physics, self.scheme, self._cell(Method(), families[:1]).estimators).step_cost()
+        most = np.clip(_FUNCTIONS_A_ROOT_SECOND * (seconds / len(self.dynamics.responses)) ** 0.5, *_FUNCTIONS)
+        fitter = Fitter(self.dynamics, cloud, cost, window, int(most))
+        sliding = [family for family in families if family != _STATIC]
+        ways = [sliding, [_STATIC] * (_STATIC in families)]
+        for way in filter(None, ways[:: -1 if self._best.method.family == _STATIC else 1]):
+            if self._seconds_ahead() > _WORTH_A_FIT and (controls := fitter.fit(static=way == [_STATIC])):
+                self._try_plain(self.grid.method.sampler.with_tuning(controls=controls.to_plain()), way)
+
+    def _try_tangents(self) -> None:
+        """From strong damping down, until a weaker one is clearly worse."""
+        own: list[_Trial] = []
+        for share in _DAMPINGS:
+            rate = round_time(share / max(self.grid.study.timesteps or ()))
+            if not (trial := self._measure(Method(tuning={"damping": rate}), [_TANGENT]).get(_TANGENT)):
+                break
+            self.trials.append(trial)
+            if own and self._work(trial) > 2 * min(map(self._work, own)):
+                break
+            own.append(trial)
+
+    def best_method(self) -> Method:
+        """For `auto`; or for a tangent that is asked for by name, only its damping."""
+        grid, dynamics = self.grid, self.dynamics
+        families = [_STATIC] if grid.method.tuning else [_MP, _GK, _BLEND, _STATIC]
+        families = [family for family in families if grid.is_auto and member(family, dynamics, self.scheme)]
+        if families:
+            self._try_plain(grid.method, families)
+        if self.trials and dynamics.control_axes() and self._seconds_ahead() > _WORTH_A_FIT:
+            self._try_controls(families)
+        has_tangent = not grid.method.tuning and member(_TANGENT, dynamics, self.scheme)
+        if has_tangent and (not self.trials or self._gain() < 2) and (not families or self._is_long()):
+            self._try_tangents()
+        if not self.trials and not families and has_tangent:
+            with located(grid.study):
+                raise StudyError("the tangent diverged at every damping; use smaller `timesteps`", ("estimators",))
+        if not self.trials:  # its divergence is for the run to report
+            return replace(grid.method, family=grid.estimators[0].pattern)
+        return replace(self._best.method, family=self._best.method.family * grid.is_auto, gain=self._gain())
+
+    def _gain(self) -> float:
+        return round_time(self._work(self.trials[0]) / self._work(self._best))
+
+    def _is_long(self) -> bool:
+        return bool(self.trials) and self._seconds_ahead() > _WORTH_A_TANGENT

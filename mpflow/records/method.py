@@ -1,0 +1,44 @@
+"""How the samples of a study are made cheaper, as its pilot chose."""
+
+import json
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+AUTO = "auto"
+TUNING = "tuning"  # its key in a cell's physics
+
+
+@dataclass(frozen=True)
+class Method:
+    """`tuning` is plain data for `Dynamics.tuned`. `family` is the `pattern` that `auto` stands for."""
+
+    family: str = ""
+    tuning: dict[str, Any] = field(default_factory=dict)
+    gain: float = 1.0  # in work for a given error, over the first estimator that works
+
+    def with_tuning(self, **more: Any) -> "Method":
+        return replace(self, tuning=self.tuning | more)
+
+    @property
+    def sampler(self) -> "Method":
+        """Only what changes the trajectories."""
+        return Method(tuning={key: value for key, value in self.tuning.items() if key in ("gamma", "rungs")})
+
+    def applied_to(self, physics: str) -> str:
+        return json.dumps(json.loads(physics) | {TUNING: self.tuning}) if self.tuning else physics
+
+    def describe(self, estimator: str) -> str:
+        phrases = {
+            "blend": "{:.2g} of MP and the rest GK",
+            "damping": "a damping of {:.3g}",
+            "gamma": "a friction of {:.3g}",
+            "rungs": "replica exchange on {} rungs",
+        }
+        parts = [text.format(self.tuning[key]) for key, text in phrases.items() if key in self.tuning]
+        if controls := self.tuning.get("controls"):
+            parts.append(f"control variates of {controls['functions']} functions")
+        return f"{estimator} with {', and '.join(parts)}" if parts else estimator
+
+
+def untuned(physics: str) -> str:
+    return json.dumps({key: value for key, value in json.loads(physics).items() if key != TUNING})
