@@ -7,7 +7,6 @@ dependencies:
   - python>=3.11
   - click>=8.2
   - distributed>=2025.5
-  - filelock>=3.13
   - llvmlite>=0.44
   - matplotlib>=3.9
   - mpmath>=1.3

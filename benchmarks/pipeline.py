@@ -9,12 +9,12 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import stand_ins
 from timing import ROOT, WORK, added_cost, announce, command_line, interleaved, ratio, timed
 
 import mpflow
@@ -103,19 +103,20 @@ def scaling() -> None:
 
 def sliding() -> None:
     def cost(study: dict[str, Any], estimator: str) -> float:
-        description = cell_of(study | {"estimators": estimator}).to_plain()
-        return timed(lambda: compute(description, 0, 1024))
+        return timed(partial(compute, cell_of(study | {"estimators": estimator}), 0, 1024))
 
     mobility = mpflow.Study.from_file(ROOT / "config/examples/mobility_tensor.yaml").to_dict()
     tensor = mobility | {key: WORK[key] for key in ("schemes", "timesteps", "burn_in", "time", "window")}
+    ring = " + ".join(f"cos(q{i}) + cos(q{i} - q{i % 6 + 1})/2" for i in range(1, 7))
     for case, study, name in (
         ("Example 3", WORK, "mp2"),
         ("Example 3", WORK, "gk2"),
         ("a 2 by 2 tensor", tensor, "mp2"),
+        ("a 6 by 6 tensor", tensor | {"system": {"potential": ring, "period": "2*pi"}}, "mp2"),
     ):
         measures = {estimator: partial(cost, study, estimator) for estimator in (name, f"{name}-sliding")}
         interleaved(measures, 1)
-        times = interleaved(measures, 101)
+        times = interleaved(measures, 25)
         print(f"{name}-sliding over {name}, on {case}:", ratio(times[f"{name}-sliding"], times[name]))
 
 
@@ -143,27 +144,21 @@ def start_up() -> None:
         print(f"{name}: {statistics.median(seconds):.2f} s; over the imports {over}")
 
 
-def tasks() -> None:
-    """With tasks that do next to nothing, and the workers in a process of their own."""
-    full = cell_of(mpflow.Study.from_file(ROOT / "config/example3.yaml").to_dict() | {"schemes": "BACAB"})
-    cell = replace(full, schedule=replace(full.schedule, burn_in=0, steps=1000), sizes=(32,))
-    from distributed import Client, LocalCluster
-
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
-        for count in (10, 2000):
-            with tempfile.TemporaryDirectory() as folder, choose_pool(client=client) as pool:
-                start = time.process_time()
-                StudyRun(Collector(pool), Path(folder)).simulate([PlannedCell(cell, Target(32 * count))], "benchmark")
-                each, files = (
-                    (time.process_time() - start) / count,
-                    sum(path.is_file() for path in Path(folder).rglob("*")),
-                )
-    print(f"client, scheduler and store: {each * 1e3:.1f} ms of processor time a task; {count} tasks, {files} files")
+def scale() -> None:
+    """A real scheduler and store in this process, and stand-in workers in others."""
+    small = mpflow.Study.from_file(ROOT / "config/example3.yaml").to_dict() | {"schemes": "BACAB", "timesteps": 0.1}
+    fluid = mpflow.Study.from_file(ROOT / "config/examples/lj_mobility.yaml").to_dict() | {"time": 1e4}
+    fluid["system"]["fluid"]["particles"] = 32_000
+    for name, study, by_tolerance in (
+        ("Example 3", small, False),
+        ("under a tolerance", small, True),
+        ("a fluid", fluid, False),
+    ):
+        print(f"{name}: {stand_ins.drive(cell_of(study), by_tolerance)}", flush=True)
 
 
 if __name__ == "__main__":
     announce(one_core=False)
-    for part in (overhead, scaling, sliding, memory, start_up, tasks):
+    for part in (overhead, scaling, sliding, memory, start_up, scale):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -2,24 +2,34 @@
 
 import json
 import os
+import random
 import re
 import signal
 import socket
+import sys
+import threading
 import time
 from concurrent.futures import Future
 from contextlib import ExitStack
 
+import cloudpickle
+import numpy as np
 import psutil
 import pytest
-from support import LONG, PENDULUM, cells_of, command, digits, run, start, write_study
+from support import ENVIRONMENT, LONG, PENDULUM, cells_of, command, digits, run, start, write_study
 
 import mpflow
 from mpflow.analysis.tables import estimates_csv
+from mpflow.batches import sizing
+from mpflow.cluster import clients, pacing
 from mpflow.cluster.clients import local_client, remote_client
-from mpflow.cluster.collect import Collector, Job
-from mpflow.cluster.pool import Pool
-from mpflow.cluster.slurm import read_options
-from mpflow.storage.batches import Store
+from mpflow.cluster.collect import Collector
+from mpflow.cluster.job import Job
+from mpflow.cluster.pool import DaskPool, Pool, _refuse_other_versions
+from mpflow.kernels.jit import register_width
+from mpflow.records.rows import Row
+from mpflow.records.task import Answer
+from mpflow.storage.batches import Store, ZarrStore
 
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
 
@@ -63,10 +73,10 @@ def scheduler(background, tmp_path):
     process = background("dask", "scheduler", "--port", 0, "--scheduler-file", file, *LOOPBACK, **quiet)
     address = json.loads(wait_for(lambda: file.exists() and file.read_text()))["address"]
 
-    def add_worker(name, *flags):
+    def add_worker(name, *flags, **options):
         (tmp_path / name).mkdir()
         flags = ("--name", name, "--nthreads", 1, "--no-nanny", *LOOPBACK, *flags)
-        return background("dask", "worker", address, *flags, cwd=tmp_path / name, **quiet)
+        return background("dask", "worker", address, *flags, cwd=tmp_path / name, **quiet, **options)
 
     return address, add_worker, process
 
@@ -186,19 +196,19 @@ def test_tasks_in_flight_are_bounded():
         def capacity(self):
             return 5
 
-        def submit(self, *task):
+        def submit(self, *task, worker):
             self.submitted += 1
             future = Future()
             if self.submitted > 1:
-                future.set_result({})
+                future.set_result(Answer([Row.of({})]))
             return future
 
         def threads(self):
-            self.waits = getattr(self, "waits", 0) + 1
-            if self.waits > 22:
+            if time.monotonic() > deadline:
                 raise TimeoutError
-            return 2
+            return 1
 
+    deadline = time.monotonic() + 3
     collector = Collector(pool := Stalled())
     job = Job(cells_of(mpflow.Study(**LONG))[0], Store(), 10**9, lambda *_: 10**9, print)
     collector.enlist(job, job.goal)
@@ -207,9 +217,125 @@ def test_tasks_in_flight_are_bounded():
     assert pool.submitted == 20
 
 
-def test_slurm_options_keep_a_walltime_as_text(tmp_path):
-    (path := tmp_path / "slurm.yaml").write_text("jobs: 2\nwalltime: 12:00:00\n")
-    assert read_options(path) == {"jobs": 2, "walltime": "12:00:00"}
+def test_batches_in_groups_give_the_same_digits(tmp_path, monkeypatch):
+    monkeypatch.setattr(sizing, "_SECOND", 1e7)  # many small batches
+    study = LONG | {"replicas": 30_001}
+    monkeypatch.setattr(pacing, "_THREADS_A_SECOND", 0.01)
+    monkeypatch.setattr(pacing, "tasks_in_flight", lambda *_: 2)
+    sizes, submit = [], DaskPool.submit
+
+    def counted(pool, function, task, worker):
+        sizes.append(len(task["batches"]))
+        return submit(pool, function, task, worker)
+
+    monkeypatch.setattr(DaskPool, "submit", counted)
+    assert digits(mpflow.run(study, tmp_path, workers=2)) == digits(run(study)) == digits(run(study, tmp_path))
+    assert max(sizes) > 1
+
+
+def test_many_local_workers_are_processes_that_end_with_the_run(fresh, monkeypatch):
+    monkeypatch.setattr(clients, "MOST_THREADS", 2)
+    monkeypatch.setattr(clients, "_THREADS_A_PROCESS", 2)
+    before = set(psutil.Process().children())
+    with local_client(3) as client:
+        client.wait_for_workers(2, timeout=120)
+        assert sorted(client.nthreads().values()) == [1, 2]
+        processes = [psutil.Process(number) for number in client.run(os.getpid).values()]
+        listening = {one.laddr.ip for each in processes for one in each.net_connections() if not one.raddr}
+        assert listening == {"127.0.0.1"}
+        assert estimates_csv(mpflow.run(LONG, client=client)) == fresh
+    assert psutil.Process() not in processes
+    assert set(psutil.Process().children()) == before
+
+
+def test_local_workers_that_all_die_are_an_error(monkeypatch):
+    monkeypatch.setattr(clients, "MOST_THREADS", 0)
+    monkeypatch.setattr(sys, "executable", "false")
+    with pytest.raises(mpflow.MpflowError, match="all local worker processes have ended"):
+        mpflow.run(PENDULUM, workers=1)
+
+
+def test_an_adaptive_cluster_grows():
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    local["protocol"] = "tcp://"
+    with clients.quiet_dask(), LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as cluster:
+        adaptive = cluster.adapt(minimum=1, maximum=2, interval="200ms")
+        with Client(cluster) as client:
+            mpflow.run(LONG | {"replicas": 250_000}, client=client)
+    assert any(entry["status"] == "up" and entry["n"] == 2 for _, entry in adaptive.log)
+
+
+def test_the_version_check_sends_no_bytecode():
+    """Another Python would crash on it."""
+
+    class Client:
+        def run(self, function, *arguments, **options):
+            self.sent = cloudpickle.dumps((function, arguments))
+            return {}
+
+    _refuse_other_versions(client := Client())
+    assert b"cloudpickle" not in client.sent
+
+
+@pytest.fixture
+def in_legs(monkeypatch):
+    """A study whose batches take several tasks each, as a large fluid's do."""
+    for name, value in {"_UNBROKEN_SECONDS": 0, "_LEG_SECONDS": 0, "_SHORTEST_LEG": 1111}.items():
+        monkeypatch.setattr(sizing, name, value)
+    monkeypatch.setattr(sizing, "_SECOND", 5e5)  # so that a batch is one group of replicas
+    monkeypatch.setattr(pacing, "_LONGEST_TASK", 0)
+    return PENDULUM | {"time": 2000, "replicas": 300}
+
+
+def test_the_state_of_a_long_batch_stays_on_its_worker(in_legs, tmp_path, monkeypatch):
+    starts, submit = [], DaskPool.submit
+
+    def watched(pool, function, task, worker):
+        starts.append(type(task["start"]))
+        return submit(pool, function, task, worker)
+
+    monkeypatch.setattr(DaskPool, "submit", watched)
+    monkeypatch.setattr(pacing, "seconds_between_checkpoints", lambda *_: 1e3)
+    monkeypatch.setattr(ZarrStore, "put_checkpoint", lambda *_: pytest.fail("a checkpoint was sent before its time"))
+    assert digits(mpflow.run(in_legs, tmp_path, workers=1)) == digits(run(in_legs))
+    assert set(starts) == {type(None), str}
+
+
+def test_workers_of_different_vector_widths_finish_one_run_together(in_legs, scheduler, monkeypatch):
+    """Each task hands its state over to the other worker. Without FMA the last bits differ, so the motion is linear."""
+    address, add_worker, _ = scheduler
+    add_worker("wide")
+    add_worker("narrow", env=ENVIRONMENT | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""})
+    study = in_legs | {"system": {"potential": "q1**2/2"}, "observables": "q1"}
+    with remote_client(address) as client:
+        client.wait_for_workers(2, timeout=120)
+        both = client.nthreads().keys()
+        monkeypatch.setattr(Collector, "_idle_worker", lambda _, flight: min(both - {flight.worker}))
+        found = mpflow.run(study, client=client)
+        assert len(set(client.run(register_width).values())) == 2
+    np.testing.assert_allclose(found["estimate"], run(study)["estimate"], rtol=1e-4)
+
+
+def test_workers_that_are_killed_at_random_change_no_digit(in_legs, scheduler, tmp_path):
+    address, add_worker, _ = scheduler
+    rng, study = random.Random(1), in_legs | {"replicas": 1500}
+
+    def havoc():
+        with remote_client(address) as watcher:
+            for turn in range(3):
+                victim = add_worker(f"victim{turn}")
+                done = len(watcher.get_task_stream())
+                wait_for(lambda done=done: len(watcher.get_task_stream()) > done + 5)
+                time.sleep(rng.uniform(0, 0.3))
+                victim.kill()
+        add_worker("survivor")
+
+    (killer := threading.Thread(target=havoc)).start()
+    found = mpflow.run(study, tmp_path / "out", client=address)
+    killer.join()
+    assert digits(found) == digits(run(study))
 
 
 def test_what_dask_logs_as_a_cluster_closes_is_not_shown():

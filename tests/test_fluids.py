@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT, assert_agrees, cells_of, digits, run
+from support import ENVIRONMENT, ROOT, assert_agrees, cells_of, command, digits, run, write_study
 
 from mpflow import Study, StudyError
+from mpflow.analysis.tables import estimates_csv
 from mpflow.batches import sizing
 from mpflow.batches.trajectories import Trajectories
 from mpflow.batches.worker import compute, steppers
+from mpflow.cluster import pacing
 from mpflow.dynamics import build
 from mpflow.storage.batches import ZarrStore
 
@@ -124,6 +126,8 @@ def test_a_replica_resumes_from_its_checkpoint_to_the_same_digits(tmp_path, monk
     for name, value in {"_UNBROKEN_SECONDS": 0, "_LEG_SECONDS": 0, "_SHORTEST_LEG": 333}.items():
         monkeypatch.setattr(sizing, name, value)
     fresh = digits(run(SMALL))
+    monkeypatch.setattr(pacing, "MOST_UNSAVED", 0)
+    monkeypatch.setattr(pacing, "_LONGEST_TASK", 0)
     put, calls = ZarrStore.put_checkpoint, []
 
     def interrupted(*arguments):
@@ -148,6 +152,13 @@ def test_a_checkpoint_holds_the_whole_state():
     restored = Trajectories(cell, *steppers(cell), 0, 1)
     restored.restore({name: array.copy() for name, array in kept.save().items()})
     assert kept.advance(10**6) and restored.advance(10**6)
-    assert kept.sums.keys() == compute(cell.to_plain(), 0, 1).keys()
+    assert kept.sums.keys() == compute(cell, 0, 1).keys()
     for name, values in kept.sums.items():
         np.testing.assert_array_equal(restored.sums[name], values)
+
+
+def test_a_fluid_runs_where_numba_is_told_not_to_compile(tmp_path):
+    environment = ENVIRONMENT | {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    study = write_study(tmp_path / "s.yaml", SMALL)
+    command("mpflow", "run", study, "--out", tmp_path, "--workers", 0, env=environment)
+    assert (tmp_path / "estimates.csv").read_text() == estimates_csv(run(SMALL))

@@ -16,7 +16,9 @@ from mpflow.batches import sizing
 from mpflow.cluster.collect import Collector
 from mpflow.cluster.pool import Pool
 from mpflow.planning.grid import checked
+from mpflow.records.rows import Row
 from mpflow.records.series import DRIFT
+from mpflow.records.task import Answer
 from mpflow.storage.arrays import Table
 from mpflow.workflow import study_run
 from mpflow.workflow.study_run import StudyRun
@@ -65,8 +67,12 @@ def test_a_second_run_computes_only_what_is_missing_and_destroys_nothing(sums, c
 def test_a_later_release_adds_to_the_batches_of_an_earlier_one(sums, monkeypatch):
     """Even if it cuts new cells in another way, and sums other series."""
     run_batch = study_run.run_batch
+
+    def without_drift(*task):
+        return Answer([Row.of({k: v for k, v in row.sums.items() if k != DRIFT}) for row in run_batch(*task).rows])
+
     with monkeypatch.context() as earlier:
-        earlier.setattr(study_run, "run_batch", lambda *task: {k: v for k, v in run_batch(*task).items() if k != DRIFT})
+        earlier.setattr(study_run, "run_batch", without_drift)
         first = sums()[0]
     monkeypatch.setattr(sizing, "NUMERICS_VERSION", sizing.NUMERICS_VERSION + 1)
     monkeypatch.setattr(sizing, "_RAMP", (8, 1))

@@ -1,5 +1,8 @@
 """The one function that is sent to workers. They import it, so no bytecode travels between two Pythons."""
 
+import sys
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from mpflow.errors import MpflowError
@@ -8,11 +11,14 @@ from mpflow.versions import identity
 
 def run_batch(release: str, *task: Any) -> Any:
     """Its name and first argument must never change, so that any two releases can refuse each other."""
+    worker = None
+    if "distributed" in sys.modules:
+        with suppress(ValueError):  # this thread is no worker's
+            worker = sys.modules["distributed"].get_worker()
     if release != identity():
-        from distributed import get_worker
-
-        problem = f"worker {get_worker().name} at {get_worker().address} has mpflow {identity()}"
+        problem = f"worker {getattr(worker, 'name', '')} at {getattr(worker, 'address', '')} has mpflow {identity()}"
         raise MpflowError(f"{problem}, and this run has {release}; install the same version there")
-    from mpflow.batches.worker import compute
+    from mpflow.batches.worker import perform
+    from mpflow.records.task import Task
 
-    return compute(*task)
+    return replace(perform(Task(**task[0])), worker=worker and worker.address)

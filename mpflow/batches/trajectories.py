@@ -1,5 +1,6 @@
 """Takes some replicas through burn-in and segments, and can stop and go on at any leg."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -165,20 +166,22 @@ class Trajectories:
         self.sums = merge(self.sums, sums)
 
     def save(self) -> dict[str, Array]:
-        parts = {"sums": {series.name: values for series, values in self.sums.items()}, "memory": self.memory} | {
-            str(copy): paths.arrays for copy, paths in enumerate(self.copies)
-        }
-        return {"step": np.array(self.step)} | {
-            f"{part}:{name}": array for part, arrays in parts.items() for name, array in arrays.items()
-        }
+        """All that is needed to go on, on a processor of any vector width."""
+        parts = {"sums": {series.name: values for series, values in self.sums.items()}, "memory": self.memory}
+        parts |= {f"lanes {copy}": paths.save() for copy, paths in enumerate(self.copies)}
+        saved = {f"{part}:{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
+        return {"step": np.array(self.step)} | saved
 
-    def restore(self, saved: Mapping[str, Array]) -> None:
-        self.step = int(saved["step"])
-        for key in saved:
+    def restore(self, saved: Mapping[str, Array]) -> bool:
+        """False for a checkpoint of a release that kept the state as its own processor had laid it out."""
+        parts: dict[str, dict[str, Array]] = defaultdict(dict)
+        for key, array in saved.items():
             part, _, name = key.partition(":")
-            if part.isdigit():
-                self.copies[int(part)].arrays[name][:] = saved[key]
-            elif part == "sums":
-                self.sums[Series.named(name)] = saved[key]
-            elif part == "memory":
-                self.memory[name] = saved[key]
+            parts[part][name] = array
+        if "lanes 0" not in parts:
+            return False
+        self.step, self.memory = int(saved["step"]), parts["memory"]
+        self.sums = {Series.named(name): array for name, array in parts["sums"].items()}
+        for copy, paths in enumerate(self.copies):
+            paths.restore(parts[f"lanes {copy}"])
+        return True

@@ -1,6 +1,9 @@
 """What a worker does with a task. Tasks and results are plain data, so workers need no shared files."""
 
 import io
+import itertools
+import time
+import uuid
 from functools import lru_cache
 from typing import Any
 
@@ -10,10 +13,13 @@ from mpflow.batches.sizing import points_of
 from mpflow.batches.trajectories import Diverged, Trajectories
 from mpflow.batches.wiring import wire, wiring_of
 from mpflow.records.cell import Cell
-from mpflow.records.moments import Sums, merge
+from mpflow.records.moments import Array, Sums, merge
+from mpflow.records.rows import Row
+from mpflow.records.task import Answer, Task, Unfinished
 
-# Sums for a finished batch, bytes for a checkpoint, and None for a divergence.
-Outcome = Sums | bytes | None
+State = dict[str, Array]
+_held: dict[str, tuple[float, State]] = {}  # the states of long batches between their tasks, each with its time
+_HELD_SECONDS = 3600  # after which its run is taken to have ended
 
 _SLAB_NUMBERS = 2**19  # replicas run in slabs that fit the cache, whatever the size of the batch
 
@@ -44,23 +50,59 @@ def _slab(cell: Cell) -> int:
     return 1 if lanes == 1 else min(max(_SLAB_NUMBERS // points_of(cell) // lanes, 4), 512) * lanes
 
 
-def compute(description: dict[str, Any], first: int, count: int, checkpoint: bytes | None = None) -> Outcome:
-    """A batch, or its next leg."""
-    cell = Cell.from_plain(description)
-    kernels = steppers(cell)
-    slab = _slab(cell)
+def _leg(cell: Cell, first: int, count: int, state: State | None) -> tuple[Sums | None, State | None]:
+    """A batch's sums, or its state after one more leg; neither if it diverged."""
+    kernels, slab = steppers(cell), _slab(cell)
     sums: Sums = {}
     for start in range(first, first + count, slab):
         run = Trajectories(cell, *kernels, start, min(slab, first + count - start))
-        if checkpoint:
-            run.restore(np.load(io.BytesIO(checkpoint), allow_pickle=False))
+        if state and not run.restore(state):
+            return _leg(cell, first, count, None)
         try:
             with np.errstate(all="ignore"):
-                finished = run.advance(cell.leg)
+                if not run.advance(cell.leg):
+                    return None, run.save()  # a batch that needs legs is one slab
         except Diverged:
-            return None
-        if not finished:  # a batch that needs legs is one slab
-            np.savez(buffer := io.BytesIO(), allow_pickle=False, **run.save())
-            return buffer.getvalue()
+            return None, None
         sums = merge(sums, run.sums)
+    return sums, None
+
+
+def compute(cell: Cell, first: int, count: int) -> Sums | None:
+    """A whole batch, here and now. None if it diverged."""
+    sums, state = _leg(cell, first, count, None)
+    while state:
+        sums, state = _leg(cell, first, count, state)
     return sums
+
+
+def _unfinished(task: Task, state: State, legs: int) -> Unfinished:
+    name, now, buffer = uuid.uuid4().hex * task.hold, time.monotonic(), io.BytesIO()
+    for stale, (since, _) in list(_held.items()):
+        if now > since + _HELD_SECONDS:
+            _held.pop(stale, None)
+    if task.hold:
+        _held[name] = now, state
+    if task.save:
+        np.savez(buffer, allow_pickle=False, **state)
+    saved = np.frombuffer(buffer.getvalue(), np.uint8) if task.save else None
+    return Unfinished(legs, name, sum(array.nbytes for array in state.values()), saved)
+
+
+def perform(task: Task) -> Answer:
+    """At least one batch or leg. How many more there is time for changes no digit."""
+    cell, deadline, answer = Cell.from_plain(task.cell), time.monotonic() + task.seconds, Answer()
+    state: State | None = dict(np.load(io.BytesIO(task.start.data))) if isinstance(task.start, np.ndarray) else None
+    if isinstance(task.start, str) and not (state := _held.pop(task.start, (0, None))[1]):
+        return Answer(unfinished=Unfinished(0))
+    for first, count in task.batches:
+        for legs in itertools.count(1):
+            sums, state = _leg(cell, first, count, state)
+            if not state:
+                break
+            if time.monotonic() > deadline:
+                return Answer(answer.rows, _unfinished(task, state, legs))
+        answer.rows.append(None if sums is None else Row.of(sums))
+        if sums is None or time.monotonic() > deadline:
+            break
+    return answer

@@ -1,17 +1,26 @@
 """Dask clients: for a local cluster, or for a scheduler that is already running."""
 
 import logging
+import math
 import os
+import subprocess
+import sys
+import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpflow.errors import MpflowError
 
 LOOPBACK = "127.0.0.1"
 DASHBOARD_LINK = f"http://{LOOPBACK}:{{port}}/status"  # Dask would name the scheduler's host, where it does not listen
 CONNECT_SECONDS = 15
+# Up to a tenth of a batch is Python, which one thread of a process runs at a time.
+MOST_THREADS, _THREADS_A_PROCESS = 8, 4
+FAILURES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # by client: why it will get no more workers
 
 SETTINGS = {
     "distributed.worker.profile.enabled": False,  # its sampling thread would take the GIL 100 times a second
@@ -43,10 +52,9 @@ def quiet_dask() -> Iterator[None]:
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Any]:
-    """The workers are threads of this process, since kernels release the GIL.
+    """A few workers are threads of this process, since kernels release the GIL: then a kernel compiles once.
 
-    So a kernel compiles once, no process has to start, a script needs no `__main__` guard, and a killed
-    run leaves nothing behind. Dask's own default would put the dashboards on every interface.
+    Dask's own default would put the dashboards on every interface.
     """
     import dask
     from distributed import Client, LocalCluster
@@ -55,7 +63,7 @@ def local_client(workers: int) -> Iterator[Any]:
         quiet_dask(),
         dask.config.set({**SETTINGS, "distributed.scheduler.worker-ttl": None}),  # workers sleep with the laptop
         LocalCluster(
-            n_workers=workers,
+            n_workers=workers if workers <= MOST_THREADS else 0,
             threads_per_worker=1,
             processes=False,
             protocol="tcp://",
@@ -65,8 +73,38 @@ def local_client(workers: int) -> Iterator[Any]:
             memory_limit=0,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
+        _processes(client, workers) if workers > MOST_THREADS else nullcontext(),
     ):
         yield client
+
+
+@contextmanager
+def _processes(client: Any, threads: int) -> Iterator[None]:
+    """New interpreters, so that a script needs no `__main__` guard. Each ends by itself once the scheduler is gone."""
+    count = math.ceil(threads / _THREADS_A_PROCESS)
+    flags = f"--no-nanny --no-dashboard --host {LOOPBACK} --dashboard-address {LOOPBACK}:0 --memory-limit 0"
+    words = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address, *flags.split()]
+    words += ["--death-timeout", str(4 * CONNECT_SECONDS), "--nthreads"]
+    inherited = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+    inherited |= {"DASK_" + key.upper().replace(".", "__"): repr(value) for key, value in SETTINGS.items()}
+    with ExitStack() as stack:
+        log = stack.enter_context(tempfile.TemporaryFile())
+        options: dict[str, Any] = {"env": os.environ | inherited, "stdout": log, "stderr": log}
+        shares = (str(len(range(index, threads, count))) for index in range(count))
+        processes = [stack.enter_context(subprocess.Popen([*words, share], **options)) for share in shares]
+        for process in processes:
+            stack.callback(process.kill)
+
+        def watch() -> None:
+            for process in processes:
+                process.wait()
+            with suppress(ValueError):  # the run is over
+                log.seek(0)
+                last = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+                FAILURES[client] = f"all local worker processes have ended ({last}); try fewer workers"
+
+        threading.Thread(target=watch, daemon=True).start()
+        yield
 
 
 @contextmanager

@@ -1,94 +1,40 @@
-"""Keeps the workers busy with missing batches, and merges all batches in their order.
+"""Keeps the workers busy with the batches that are missing."""
 
-Only the merged prefix of a cell decides when it stops, so the digits do not depend on the workers,
-on the order in which results arrive, or on what was stored before.
-"""
-
+import math
 import queue
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+from mpflow.cluster import pacing
+from mpflow.cluster.job import Goal, Job
 from mpflow.cluster.pool import Pool, WorkerLost
 from mpflow.cluster.progress import Progress
 from mpflow.errors import MpflowError
-from mpflow.messages import log
-from mpflow.records.cell import Batch, Cell
-from mpflow.records.moments import Sums, merge
+from mpflow.records.cell import Batch
+from mpflow.records.moments import Array
+from mpflow.records.task import Answer, Task, Unfinished
 
 _MOST_LOSSES = 5  # of one batch, after Dask's own retries
-_LOOKAHEAD = 4  # times the tasks in flight: how far a cell may run ahead of its first missing batch
+_LOOKAHEAD = 4  # times the batches in flight: how far a cell may run ahead of its first missing one
+_GOLDEN = 0.618  # its multiples spread evenly over a period
+_CHORES_EVERY = 1.0  # seconds; the store is written that often
 
 
-class BatchStore(Protocol):
-    def get(self, cell: Cell, batch: Batch) -> Sums | None: ...
-
-    def put(self, cell: Cell, batch: Batch, sums: Sums) -> None: ...
-
-    def get_checkpoint(self, cell: Cell, batch: Batch) -> bytes | None: ...
-
-    def put_checkpoint(self, cell: Cell, batch: Batch, state: bytes) -> None: ...
-
-
-@dataclass(eq=False)
-class Job:
-    """A cell on its way. `goal` turns the merged sums and their replicas into the replicas wanted, up to `most`."""
-
-    cell: Cell
-    store: BatchStore
-    most: int
-    goal: Callable[[Sums, int], int]
-    task: Callable[..., Any]  # from the cell as plain data, the first replica, their count and a checkpoint
-    label: str = ""
-    sums: Sums = field(default_factory=dict)
-    replicas: int = 0
-    diverged: bool = False
-    wanted: int = 0
-    merged: int = 0  # batches
-    requested: int = 0
-    waiting: dict[int, Sums | None] = field(default_factory=dict)  # results that came before their turn
-    counts: Counter[str] = field(default_factory=Counter)  # of batches reused, resumed and computed
-
-    @property
-    def finished(self) -> bool:
-        return self.diverged or self.replicas >= self.wanted
-
-    def has_reached(self, replicas: int) -> bool:
-        """Whether nothing more can come of it, for a target of that many."""
-        return self.diverged or self.replicas == replicas
-
-    def next_batch(self, ahead: int) -> Batch | None:
-        batch = self.cell.batch(self.requested, self.most)
-        due = batch and not self.finished and batch.first < self.wanted and self.requested < self.merged + ahead
-        return batch if due else None
-
-    def catch_up(self) -> None:
-        """Merges what has been waiting, for as long as the goal asks for more."""
-        self.wanted = self.goal(self.sums, self.replicas) if not self.diverged else 0
-        while not self.finished and self.merged in self.waiting:
-            part = self.waiting.pop(self.merged)
-            if part is None:
-                self.sums, self.replicas, self.diverged = {}, 0, True  # the survivors would be a biased sample
-                if self.cell.purpose == "estimate":
-                    log.info(f"{self.cell.label} diverged, and is stopped")
-                return
-            following = self.cell.batch(self.merged + 1, self.most)
-            self.sums, self.merged = merge(self.sums, part), self.merged + 1
-            self.replicas = following.first if following else self.most
-            self.wanted = self.goal(self.sums, self.replicas)
-
-    def receive(self, batch: Batch, sums: Sums | None) -> None:
-        self.waiting[batch.index] = sums
-        self.catch_up()
-
-
-@dataclass
+@dataclass(frozen=True)
 class _Flight:
+    """A task that is out. One that goes on from a state which a worker holds is tied to that `worker`."""
+
     job: Job
-    batch: Batch
-    checkpoint: bytes | None
+    batches: list[Batch]
+    start: Array | str | None = None
+    worker: str | None = None
+    saved_at: float = field(default_factory=time.monotonic)
+    size: int | None = None  # of its state
     losses: int = 0
 
 
@@ -101,12 +47,15 @@ class Collector:
         self._flights: dict[Any, _Flight] = {}
         self._landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._turn = threading.Condition()
-        self._arrivals: list[tuple[Job, Callable[[Sums, int], int]]] = []
+        self._arrivals: list[tuple[Job, Goal]] = []
         self._driving = False
         self._failure: BaseException | None = None
         self._progress = Progress()
+        self._tied: Counter[str] = Counter()  # flights, by worker
+        self._flushed: set[Job] = set()
+        self._longest_task, self._chores_due = math.inf, 0.0
 
-    def enlist(self, job: Job, goal: Callable[[Sums, int], int]) -> None:
+    def enlist(self, job: Job, goal: Goal) -> None:
         """A job may come again with a more demanding goal, and goes on from where it is."""
         with self._turn:
             self._arrivals.append((job, goal))
@@ -131,6 +80,8 @@ class Collector:
             self._failure = error
             self._flights.clear()  # Dask drops a task whose future is let go
             self._progress.close()
+            with suppress(MpflowError):  # the first error is the one to report
+                self._flush()
             raise
         finally:
             with self._turn:
@@ -141,25 +92,42 @@ class Collector:
         while True:
             with self._turn:  # so that no other thread sees a job between two states
                 for job, goal in self._arrivals:
-                    job.goal = goal
-                    job.catch_up()
+                    job.aim_at(goal)
+                    self._flushed.discard(job)
                     self._jobs += [job] * (job not in self._jobs)
                 self._arrivals.clear()
                 self._request()
+                if finished := {job.store for job in self._jobs if job.finished and job not in self._flushed}:
+                    self._flushed = {job for job in self._jobs if job.finished}
+                    for store in finished:  # before anyone hears of it
+                        store.flush()
                 self._turn.notify_all()
                 if all(job.finished for job in self._jobs):
                     self._jobs.clear()
                     self._progress.close()
                 if done():
                     return
-            self._show_progress()
+                if time.monotonic() > self._chores_due:
+                    self._do_chores()
             try:
-                future = self._landed.get(timeout=1)
+                future = self._landed.get(timeout=_CHORES_EVERY)
             except queue.Empty:
                 continue
             with self._turn:
-                if flight := self._flights.pop(future, None):
-                    self._land(flight, future)
+                if future in self._flights:
+                    self._land(self._recall(future), future)
+
+    def _flush(self) -> None:
+        for store in {job.store for job in self._jobs}:
+            store.flush()
+
+    def _do_chores(self) -> None:
+        self._chores_due = time.monotonic() + _CHORES_EVERY
+        self._flush()
+        self._show_progress()
+        if gone := (+self._tied).keys() - self.pool.workers().keys():  # their tasks would wait for them for ever
+            for future in [future for future, flight in self._flights.items() if flight.worker in gone]:
+                self._start_again(self._recall(future))
 
     def _show_progress(self) -> None:
         busy = [job for job in self._jobs if not job.finished]
@@ -167,46 +135,106 @@ class Collector:
         left = sum((job.wanted - job.replicas) * job.cell.seconds for job in busy)
         self._progress.show(", ".join(dict.fromkeys(job.label for job in busy)), done, left, self.pool.threads())
 
+    def _task_seconds(self) -> float:
+        return min(pacing.task_seconds(self.pool.threads()), self._longest_task)
+
     def _request(self) -> None:
         """Both what is in flight and what waits its turn are bounded."""
         while len(self._flights) < (capacity := self.pool.capacity()):
-            due = [(job, batch) for job in self._jobs if (batch := job.next_batch(_LOOKAHEAD * capacity))]
-            if not due:
+            ahead = _LOOKAHEAD * capacity * math.ceil(self._task_seconds() + 1e-9)
+            if not (due := {job: batch for job in self._jobs if (batch := job.next_batch(ahead))}):
                 return
-            job, batch = min(due, key=lambda pair: pair[1].index)
-            job.requested += 1
-            if (sums := job.store.get(job.cell, batch)) is not None:
-                job.counts["reused"] += 1
-                job.receive(batch, sums)
-            else:
-                checkpoint = job.store.get_checkpoint(job.cell, batch)
-                job.counts["resumed"] += checkpoint is not None
-                self._send(_Flight(job, batch, checkpoint))
+            # Tasks shrink towards the end, so that all workers finish together.
+            left = sum((job.wanted - batch.first) / job.cell.sizes[-1] for job, batch in due.items())
+            job = min(due, key=lambda one: one.requested)
+            group = 1 if job.cell.has_legs else max(int(min(self._task_seconds(), left / capacity)), 1)
+            batches: list[Batch] = []
+            while len(batches) < group and (batch := job.next_batch(ahead)):
+                job.requested += 1
+                if (row := job.store.get(job.cell, batch)) is None:
+                    batches.append(batch)
+                else:
+                    job.counts["reused"] += 1
+                    job.receive(batch, row)
+            if batches:
+                state = job.store.get_checkpoint(job.cell, batches[0]) if job.cell.has_legs else None
+                job.counts["resumed"] += state is not None
+                self._send(_Flight(job, batches, state))
+
+    def _idle_worker(self, flight: _Flight) -> str | None:
+        """One to hand a long batch to, where its own worker has more of them than threads."""
+        threads = self.pool.workers()
+        if not flight.worker or self._tied[flight.worker] < threads.get(flight.worker, math.inf):
+            return None
+        return next((worker for worker, count in threads.items() if self._tied[worker] < count), None)
 
     def _send(self, flight: _Flight) -> None:
         self._progress.start()
-        job, batch = flight.job, flight.batch
-        future = self.pool.submit(job.task, job.cell.to_plain(), batch.first, batch.count, flight.checkpoint)
-        self._flights[future] = flight
+        job, seconds = flight.job, self._task_seconds()
+        patience = (
+            math.inf if flight.size is None else pacing.seconds_between_checkpoints(self.pool.threads(), flight.size)
+        )
+        moves = bool(self._idle_worker(flight))
+        save = moves or time.monotonic() + seconds > flight.saved_at + patience
+        task = Task(
+            job.plain_cell, [(one.first, one.count) for one in flight.batches], seconds, flight.start, save, not moves
+        )
+        future = self.pool.submit(job.task, vars(task), worker=flight.worker)
+        self._flights[future] = replace(flight, start=None)
+        if flight.worker:
+            self._tied[flight.worker] += 1
         future.add_done_callback(self._landed.put)
 
+    def _recall(self, future: Any) -> _Flight:
+        if worker := (flight := self._flights.pop(future)).worker:
+            self._tied[worker] -= 1
+        return flight
+
+    def _start_again(self, flight: _Flight) -> None:
+        """From what the store has."""
+        job = flight.job
+        state = job.store.get_checkpoint(job.cell, flight.batches[0]) if job.cell.has_legs else None
+        # A worker that lives for less than the time between two checkpoints must still get something done.
+        self._send(_Flight(job, flight.batches, state, saved_at=-math.inf, size=flight.size, losses=flight.losses))
+
     def _land(self, flight: _Flight, future: Any) -> None:
-        job, batch, cell = flight.job, flight.batch, flight.job.cell
+        job, cell = flight.job, flight.job.cell
         try:
-            outcome = self.pool.result(future)
+            answer: Answer = self.pool.result(future)
         except WorkerLost:
-            flight.losses += 1
-            if flight.losses > _MOST_LOSSES:
-                problem = f"workers keep dying on a batch of {cell.label}; check their memory and logs"
+            if flight.losses >= _MOST_LOSSES:
+                problem = f"workers keep dying on a batch of {cell.label}; check their memory, their walltime and logs"
                 raise MpflowError(problem) from None
+            self._longest_task = self._task_seconds() / 2
+            return self._start_again(replace(flight, losses=flight.losses + 1))
+        legs = math.ceil(cell.schedule.total / cell.leg)
+        for batch, row in zip(flight.batches, answer.rows, strict=False):
+            self._progress.count(batch.count / legs * cell.seconds, batch.count / legs * cell.schedule.total)
+            if row is not None:
+                job.store.put(cell, batch, row)
+                job.counts["computed"] += 1
+            job.receive(batch, row)
+        if job.diverged or None in answer.rows:
+            return None
+        if answer.unfinished:
+            share = answer.unfinished.legs * flight.batches[0].count / legs
+            self._progress.count(share * cell.seconds, share * cell.schedule.total)
+            self._go_on(replace(flight, worker=answer.worker), answer.unfinished)
+        elif rest := flight.batches[len(answer.rows) :]:
+            self._send(_Flight(job, rest))
+
+    def _go_on(self, flight: _Flight, unfinished: Unfinished) -> None:
+        if not unfinished.legs:
+            return self._start_again(flight)
+        if flight.size is None:  # batches that began together must not all be saved together
+            stagger = flight.batches[0].index * _GOLDEN % 1
+            patience = pacing.seconds_between_checkpoints(self.pool.threads(), unfinished.size)
+            flight = replace(flight, saved_at=flight.saved_at - stagger * patience)
+        flight = replace(flight, start=unfinished.name, size=unfinished.size)
+        if (state := unfinished.state) is None:
             return self._send(flight)
-        share = batch.count / -(-cell.schedule.total // cell.leg)
-        self._progress.count(share * cell.seconds, share * cell.schedule.total)
-        if isinstance(outcome, bytes):
-            if not job.diverged:
-                self._send(_Flight(job, batch, outcome))
-            return job.store.put_checkpoint(cell, batch, outcome)
-        if outcome is not None:
-            job.store.put(cell, batch, outcome)
-            job.counts["computed"] += 1
-        job.receive(batch, outcome)
+        flight = replace(flight, saved_at=time.monotonic())
+        if not unfinished.name:  # it was handed over
+            flight = replace(flight, start=state, worker=self._idle_worker(flight) or flight.worker)
+        self._send(flight)
+        flight.job.store.put_checkpoint(flight.job.cell, flight.batches[0], state)

@@ -1,18 +1,23 @@
 """Where tasks run."""
 
 import importlib.util
+import math
 import time
+import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, Self
 
 import mpflow
-from mpflow.cluster import clients
+from mpflow.cluster import clients, pacing
 from mpflow.errors import MpflowError
 from mpflow.messages import log
+
+_COUNT_EVERY = 2.0  # seconds
 
 
 class WorkerLost(Exception):
@@ -25,6 +30,10 @@ class Pool(ExitStack):
     def __enter__(self) -> Self:
         return self
 
+    def workers(self) -> dict[str, int]:
+        """The threads of each, by its address."""
+        return {}
+
     def threads(self) -> int:
         return 1
 
@@ -32,9 +41,10 @@ class Pool(ExitStack):
         """How many tasks to keep in flight."""
         return 1
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def submit(self, function: Callable[..., Any], task: Any, worker: str | None = None) -> Any:
+        """With a `worker`, on that one alone."""
         future: Future[Any] = Future()
-        future.set_result(function(*arguments))
+        future.set_result(function(task))
         return future
 
     def result(self, future: Any) -> Any:
@@ -44,10 +54,11 @@ class Pool(ExitStack):
 class DaskPool(Pool):
     """Connects when the first task comes, so a run that finds everything stored starts no cluster."""
 
-    def __init__(self, connect: Callable[[], AbstractContextManager[Any]]) -> None:
+    def __init__(self, connect: Callable[[], AbstractContextManager[Any]], can_grow: bool = True) -> None:
         super().__init__()
         self._connect, self._client = connect, None
-        self._threads, self._counted = 0, -1.0
+        self._can_grow, self._threads, self._counted = can_grow, 0, -math.inf
+        self._workers: dict[str, int] = {}
 
     @property
     def client(self) -> Any:
@@ -58,25 +69,39 @@ class DaskPool(Pool):
             log.info(f"dashboard: {client.dashboard_link}{extra}")
         return self._client
 
+    def _count(self) -> None:
+        """Workers may join and leave."""
+        if self._client is not None and time.monotonic() > self._counted + _COUNT_EVERY:
+            if why := clients.FAILURES.get(self._client):
+                raise MpflowError(why)
+            self._workers = self._guarded(self.client.nthreads)
+            self._threads, self._counted = sum(self._workers.values()), time.monotonic()
+
+    def workers(self) -> dict[str, int]:
+        self._count()
+        return self._workers
+
     def threads(self) -> int:
-        if self._client is not None and time.monotonic() > self._counted + 2:  # workers may join and leave
-            self._threads = self._guarded(lambda: sum(self.client.nthreads().values()))
-            self._counted = time.monotonic()
+        self._count()
         return self._threads
 
     def capacity(self) -> int:
-        return 2 * self.threads() + 1  # each thread has its next task waiting
+        return pacing.tasks_in_flight(self.threads(), self._can_grow)
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def submit(self, function: Callable[..., Any], task: Any, worker: str | None = None) -> Any:
         client = self.client
-        return self._guarded(lambda: client.submit(function, *arguments, pure=False))
+        if worker and worker not in self._workers:  # it has only just joined, or just left
+            self._counted = -math.inf
+        # Bound to the function, or Dask would search all of the task's data for futures.
+        place = {"workers": [worker], "priority": 1} if worker else {}
+        return self._guarded(lambda: client.submit(partial(function, task), key=f"batches-{uuid.uuid4().hex}", **place))
 
     def result(self, future: Any) -> Any:
         from distributed import KilledWorker
 
         try:
-            return future.result()
-        except KilledWorker:
+            return _fetched(future)
+        except (KilledWorker, WorkerLost):
             raise WorkerLost from None
         except MpflowError:
             raise
@@ -95,6 +120,20 @@ class DaskPool(Pool):
             if isinstance(error, OSError) or self.client.status != "running":
                 raise _lost_scheduler() from None
             raise
+
+
+def _fetched(future: Any) -> Any:
+    """A worker may die with a result that we have yet to fetch. Dask would wait for ever to redo a task tied to it."""
+    patience = _COUNT_EVERY
+    while True:
+        try:
+            return future.result(timeout=patience)
+        except TimeoutError:
+            if not future.done():
+                raise WorkerLost from None
+            if future.status != "finished":  # it is the task's own error
+                raise
+            patience *= 2
 
 
 def _lost_scheduler() -> MpflowError:
@@ -132,4 +171,6 @@ def choose_pool(
         scheduler = client
     elif client is not None:
         return DaskPool(lambda: nullcontext(client))
-    return Pool() if workers == 0 and not (scheduler or slurm) else DaskPool(connector(workers, scheduler, slurm))
+    if workers == 0 and not (scheduler or slurm):
+        return Pool()
+    return DaskPool(connector(workers, scheduler, slurm), can_grow=bool(scheduler))

@@ -57,6 +57,14 @@ class Paths(ABC):
     def state(self) -> dict[Symbol, Array]:
         """Each variable, by lane."""
 
+    def save(self) -> dict[str, Array]:
+        """The arrays, in a form that does not depend on the width of the processor's vectors."""
+        return self.arrays
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        for name, array in self.arrays.items():
+            array[:] = saved[name]
+
     def measure(self, expression: Expr) -> Array:
         """Its value now, for each lane of the tally."""
         return np.array(np.broadcast_to(evaluate(expression, self.state()), self.tally.lanes))

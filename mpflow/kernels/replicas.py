@@ -88,3 +88,15 @@ class ReplicaPaths(Paths):
     def state(self) -> dict[Symbol, Array]:
         rows = enumerate(self.stepper.program.state)
         return {symbol: self.arrays["state"][:, row].reshape(-1)[: self.tally.lanes] for row, symbol in rows}
+
+    def _by_lane(self, grouped: Array) -> Array:
+        """A copy of [group, ..., lane] as [..., replica], spare lanes included."""
+        return np.moveaxis(grouped, 0, -2).reshape(*grouped.shape[1:-1], len(grouped) * grouped.shape[-1]).copy()
+
+    def save(self) -> dict[str, Array]:
+        return {name: self._by_lane(array)[..., : self.tally.lanes] for name, array in self.arrays.items()}
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        for name, array in self.arrays.items():
+            (lanes := self._by_lane(array))[..., : self.tally.lanes] = saved[name]
+            array[:] = np.moveaxis(lanes.reshape(*array.shape[1:-1], len(array), array.shape[-1]), -2, 0)

@@ -14,7 +14,7 @@ _DESCRIPTION = ("physics", "scheme", "estimators", "schedule", "seed", "eta", "p
 
 @dataclass(frozen=True)
 class Batch:
-    """Some consecutive replicas of a cell, which one task computes."""
+    """Some consecutive replicas of a cell, whose sums are computed and stored together."""
 
     index: int
     first: int  # its first replica
@@ -66,6 +66,10 @@ class Cell:
     @property
     def label(self) -> str:
         return f"{self.scheme} at timestep {self.schedule.timestep:g}"
+
+    @property
+    def has_legs(self) -> bool:
+        return self.leg < self.schedule.total
 
     def batch(self, index: int, replicas: int) -> Batch | None:
         """The same replicas whatever the total, but for the last batch. None beyond the end."""

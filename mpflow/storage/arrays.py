@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,16 @@ from zarr.codecs import Crc32cCodec
 from zarr.storage import LocalStore
 
 from mpflow.records.cell import Batch, Cell
-from mpflow.records.moments import Array, Sums
-from mpflow.records.series import Series
+from mpflow.records.moments import Array
+from mpflow.records.rows import Row
 from mpflow.storage.files import write_bytes
 
 Contents = list[list[Any]]  # the name and the shape of each series in a row
 
 SEAL_BYTES = 6  # so that a float64 holds a seal exactly
-_CHUNK_BYTES = 2**18  # a chunk is rewritten for each batch, so this trades the cost of a write against the file count
+_CHUNK_BYTES = 2**18  # a chunk is rewritten as it fills, so this trades the cost of a write against the file count
 _CHUNK_ROWS = (8, 256)  # the fewest and the most
-_CACHED_CHUNKS = 3  # batches land nearly in order
+_CACHED_CHUNKS = 3  # beside those that are yet to be written
 
 
 class _SyncedStore(LocalStore):
@@ -59,13 +60,8 @@ def open_array(path: Path) -> Any:
 def create_array(path: Path, shape: tuple[int, ...], chunks: tuple[int, ...], **options: Any) -> Any:
     """Only the metadata is replaced, so whatever chunks are still sound can be read again."""
     (path / "zarr.json").unlink(missing_ok=True)
-    return zarr.create_array(
-        _SyncedStore(path), shape=shape, chunks=chunks, compressors=[Crc32cCodec()], zarr_format=3, **options
-    )
-
-
-def contents_of(sums: Sums) -> Contents:
-    return [[series.name, list(values.shape)] for series, values in sums.items()]
+    options.setdefault("compressors", [Crc32cCodec()])
+    return zarr.create_array(_SyncedStore(path), shape=shape, chunks=chunks, zarr_format=3, **options)
 
 
 class Table:
@@ -76,12 +72,14 @@ class Table:
         self.contents: Contents = []
         self.damaged = 0  # the parts that were found unreadable
         self._chunks: dict[int, Array] = {}
+        self._unwritten: set[int] = set()
         try:
             self.contents = self.array.attrs["series"]
             if not (self.array.shape[1] == self.array.chunks[1] == self._width and self.array.dtype == np.float64):
                 raise ValueError
         except (AttributeError, LookupError, TypeError, ValueError):
             self.array, self.contents, self.damaged = None, [], int(path.exists())
+        self.text, self._rows = json.dumps(self.contents), self.array.chunks[0] if self.contents else 0
 
     @property
     def _width(self) -> int:
@@ -90,7 +88,8 @@ class Table:
     def describe(self, contents: Contents, single: bool = False) -> None:
         """Writes the metadata, over as many rows as the chunks on disk prove."""
         self.contents, self._chunks = contents, {}
-        rows = 1 if single else int(np.clip(_CHUNK_BYTES // (8 * self._width), *_CHUNK_ROWS))
+        self.text = json.dumps(contents)
+        rows = self._rows = 1 if single else int(np.clip(_CHUNK_BYTES // (8 * self._width), *_CHUNK_ROWS))
         chunks = 1 + max((int(one.name) for one in self.path.glob("c/*") if one.name.isdecimal()), default=0)
         self.array = create_array(
             self.path,
@@ -102,40 +101,45 @@ class Table:
             attributes={"series": contents},
         )
 
-    def _chunk(self, row: int) -> tuple[Array, slice]:
-        rows = self.array.chunks[0]
-        span = slice(row // rows * rows, (row // rows + 1) * rows)
-        if span.start not in self._chunks:
-            if len(self._chunks) >= _CACHED_CHUNKS:
-                del self._chunks[next(iter(self._chunks))]
-            self._chunks[span.start] = np.full(self.array.chunks, np.nan)
+    def _chunk(self, row: int) -> Array:
+        if (start := row - row % self._rows) not in self._chunks:
+            for old in [one for one in self._chunks if one not in self._unwritten][: 1 - _CACHED_CHUNKS]:
+                del self._chunks[old]
+            self._chunks[start] = np.full(self.array.chunks, np.nan)
             try:
-                if span.stop <= self.array.shape[0]:
-                    self._chunks[span.start][:] = self.array[span]
+                if (self.path / f"c/{row // self._rows}/0").exists() and start < self.array.shape[0]:
+                    self._chunks[start][:] = self.array[start : start + self._rows]
             except Exception:
                 self.damaged += 1
-        return self._chunks[span.start], span
+        return self._chunks[start]
 
     def _seal(self, cell: Cell, batch: Batch, values: Array) -> float:
-        place = json.dumps([cell.address, batch.first, batch.count, self.contents])
-        return float(int.from_bytes(seal(place, values.astype("<f8").tobytes())))
+        place = f'["{cell.address}", {batch.first}, {batch.count}, {self.text}]'
+        return float(int.from_bytes(seal(place, values.astype("<f8", copy=False).tobytes())))
 
-    def get(self, row: int, cell: Cell, batch: Batch) -> Sums | None:
+    def get(self, row: int, cell: Cell, batch: Batch) -> Row | None:
         """None for a row that was never written, or fails its seal."""
         if self.array is None:
             return None
-        chunk, span = self._chunk(row)
-        found, values = chunk[row - span.start, 0], chunk[row - span.start, 1:].copy()
-        if found != self._seal(cell, batch, values):
-            self.damaged += not math.isnan(found)
+        if row - row % self._rows not in self._chunks and not os.path.exists(f"{self.path}/c/{row // self._rows}/0"):
             return None
-        parts = np.split(values, np.cumsum([math.prod(shape) for _, shape in self.contents])[:-1])
-        return {Series.named(name): one.reshape(shape) for (name, shape), one in zip(self.contents, parts, strict=True)}
+        stored = self._chunk(row)[row % self._rows]
+        if math.isnan(stored[0]):
+            return None
+        if stored[0] != self._seal(cell, batch, stored[1:]):
+            self.damaged += 1
+            return None
+        return Row(self.text, stored[1:].copy())
 
-    def put(self, row: int, cell: Cell, batch: Batch, sums: Sums) -> None:
-        chunk, span = self._chunk(row)
-        values = np.concatenate([part.ravel() for part in sums.values()])
-        chunk[row - span.start] = np.concatenate([[self._seal(cell, batch, values)], values])
-        if span.stop > self.array.shape[0]:
-            self.array.resize((span.stop, self.array.shape[1]))
-        self.array[span] = chunk
+    def put(self, row: int, cell: Cell, batch: Batch, values: Array) -> None:
+        """It reaches the disk with the next `flush`."""
+        stored = self._chunk(row)[row % self._rows]
+        stored[0], stored[1:] = self._seal(cell, batch, values), values
+        self._unwritten.add(row - row % self._rows)
+
+    def flush(self) -> None:
+        if self._unwritten and (end := max(self._unwritten) + self._rows) > self.array.shape[0]:
+            self.array.resize((end, self.array.shape[1]))
+        for start in sorted(self._unwritten):
+            self.array[start : start + self._rows] = self._chunks[start]
+            self._unwritten.remove(start)

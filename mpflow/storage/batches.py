@@ -7,18 +7,21 @@ twice does no harm. A row that fails its checksum, or was never written, counts 
 import json
 import shutil
 import threading
+import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from mpflow.errors import MpflowError
 from mpflow.records.cell import Batch, Cell
-from mpflow.records.moments import Sums
+from mpflow.records.moments import Array, Sums
 from mpflow.records.plan import Sampled
+from mpflow.records.rows import Row
 from mpflow.storage import arrays
 from mpflow.storage.arrays import Contents, Table
-from mpflow.storage.files import writing
+from mpflow.storage.files import replacing, writing
 from mpflow.versions import FORMAT_VERSION, NUMERICS_VERSION
 
 
@@ -33,16 +36,19 @@ class Store:
         """The parts that were found unreadable."""
         return 0
 
-    def get(self, cell: Cell, batch: Batch) -> Sums | None:
+    def get(self, cell: Cell, batch: Batch) -> Row | None:
         return None
 
-    def put(self, cell: Cell, batch: Batch, sums: Sums) -> None:
+    def put(self, cell: Cell, batch: Batch, row: Row) -> None:
         pass
 
-    def get_checkpoint(self, cell: Cell, batch: Batch) -> bytes | None:
+    def flush(self) -> None:
+        """Writes what `put` has gathered."""
+
+    def get_checkpoint(self, cell: Cell, batch: Batch) -> Array | None:
         return None
 
-    def put_checkpoint(self, cell: Cell, batch: Batch, state: bytes) -> None:
+    def put_checkpoint(self, cell: Cell, batch: Batch, state: Array) -> None:
         pass
 
     def finish(self, sampled: Sampled) -> None:
@@ -72,6 +78,7 @@ class ZarrStore(Store):
         self._tables: dict[str, dict[str, Table]] = {}  # of whole batches, by cell and by name
         self._described: dict[str, dict[str, Contents]] = {}  # what each group's metadata says of those
         self._damaged = 0
+        self._outdated: list[Path] = []  # checkpoints of batches that are about to be written
         self._access = threading.RLock()  # the steps of a workflow are threads
         found = check_format(root)
         if writable:
@@ -117,71 +124,80 @@ class ZarrStore(Store):
         """A batch that is cut short stands apart, so that neither more replicas nor fewer overwrite anything."""
         return Table(self.root / cell.address / f"part-{batch.index}-{batch.count}")
 
-    def _table_for(self, cell: Cell, contents: Contents) -> Table:
+    def _table_for(self, cell: Cell, contents: str) -> Table:
         tables = self._whole(cell)
-        if found := next((table for table in tables.values() if table.contents == contents), None):
+        if found := next((table for table in tables.values() if table.text == contents), None):
             return found
         taken = "whole" in tables and tables["whole"].contents
-        name = f"whole-{arrays.seal('', json.dumps(contents).encode()).hex()}" if taken else "whole"
-        tables.setdefault(name, Table(self.root / cell.address / name)).describe(contents)
+        name = f"whole-{arrays.seal('', contents.encode()).hex()}" if taken else "whole"
+        tables.setdefault(name, Table(self.root / cell.address / name)).describe(json.loads(contents))
+        self._describe(cell)
         return tables[name]
 
-    def get(self, cell: Cell, batch: Batch) -> Sums | None:
+    def get(self, cell: Cell, batch: Batch) -> Row | None:
         with self._access:
             if batch.whole:
                 rows = (table.get(batch.index, cell, batch) for table in self._whole(cell).values())
                 return next(filter(None, rows), None)
-            sums = (table := self._part(cell, batch)).get(0, cell, batch)
+            row = (table := self._part(cell, batch)).get(0, cell, batch)
             self._damaged += table.damaged
-            return sums
+            return row
 
-    def put(self, cell: Cell, batch: Batch, sums: Sums) -> None:
+    def put(self, cell: Cell, batch: Batch, row: Row) -> None:
         if not self.writable:
             return
         with self._access, writing(self.root):
+            self._outdated += [self._checkpoint(cell, batch)] if cell.has_legs else []
             if batch.whole:
-                table = self._table_for(cell, arrays.contents_of(sums))
-            else:
-                (table := self._part(cell, batch)).describe(arrays.contents_of(sums), single=True)
+                return self._table_for(cell, row.contents).put(batch.index, cell, batch, row.values)
+            (table := self._part(cell, batch)).describe(json.loads(row.contents), single=True)
             self._describe(cell)
-            table.put(batch.index * batch.whole, cell, batch, sums)
-            shutil.rmtree(self._checkpoint(cell, batch), ignore_errors=True)
+            table.put(0, cell, batch, row.values)
+            table.flush()
+
+    def flush(self) -> None:
+        with self._access, writing(self.root):
+            for tables in self._tables.values():
+                for table in tables.values():
+                    table.flush()
+            while self._outdated:
+                shutil.rmtree(self._outdated.pop(), ignore_errors=True)
 
     def finish(self, sampled: Sampled) -> None:
         pass
 
     def read(self, cell: Cell, replicas: int) -> Iterator[Sums]:
         for batch in cell.batches(replicas):
-            if (sums := self.get(cell, batch)) is None:
+            if (row := self.get(cell, batch)) is None:
                 problem = f"batch {batch.index} of {cell.label} is missing from {self.root}, or damaged"
                 raise MpflowError(f"{problem}; run the study again in this folder to compute it")
-            yield sums
+            yield row.sums
 
     def _checkpoint(self, cell: Cell, batch: Batch) -> Path:
         return self.root / cell.address / f"checkpoint-{batch.index}-{batch.count}"
 
-    def _sealed(self, cell: Cell, batch: Batch, state: bytes) -> bytes:
-        return arrays.seal(f"{cell.address} {batch.first} {batch.count}", state) + state
+    def _seal(self, cell: Cell, batch: Batch, state: Array) -> bytes:
+        """By way of a CRC, which is several times faster than the hash on a state of 100 MB."""
+        return arrays.seal(f"{cell.address} {batch.first} {batch.count} {len(state)} {zlib.crc32(state.data)}", b"")
 
-    def get_checkpoint(self, cell: Cell, batch: Batch) -> bytes | None:
+    def get_checkpoint(self, cell: Cell, batch: Batch) -> Array | None:
         if not (path := self._checkpoint(cell, batch)).exists():
             return None
-        try:
-            sealed = np.asarray(arrays.open_array(path)[:]).tobytes()
-        except Exception:
-            sealed = b""
-        if sealed == self._sealed(cell, batch, state := sealed[arrays.SEAL_BYTES :]):
-            return state
+        with suppress(OSError):
+            seal, state = np.split(np.fromfile(path / "c/0", np.uint8), [arrays.SEAL_BYTES])
+            if seal.tobytes() == self._seal(cell, batch, state):
+                return state
         self._damaged += 1
         return None
 
-    def put_checkpoint(self, cell: Cell, batch: Batch, state: bytes) -> None:
+    def put_checkpoint(self, cell: Cell, batch: Batch, state: Array) -> None:
+        """As the one chunk of an array with no codec, which is written directly, since Zarr would copy it twice."""
         if not self.writable:
             return
-        sealed, path = np.frombuffer(self._sealed(cell, batch, state), np.uint8), self._checkpoint(cell, batch)
+        path, shape = self._checkpoint(cell, batch), (arrays.SEAL_BYTES + len(state),)
         with self._access, writing(self.root):
             self._describe(cell)
-            array = arrays.open_array(path)  # in place, so that the last checkpoint stands until this one is whole
-            if array is None or array.shape != sealed.shape:
-                array = arrays.create_array(path, sealed.shape, sealed.shape, dtype="u1", dimension_names=("byte",))
-            array[:] = sealed
+            with replacing(path / "c/0") as aside, aside.open("wb") as file:
+                file.writelines([self._seal(cell, batch, state), state.data])
+            if getattr(arrays.open_array(path), "shape", None) != shape:
+                arrays.create_array(path, shape, shape, dtype="u1", dimension_names=("byte",), compressors=None)

@@ -1,31 +1,96 @@
 """A study's folder takes one run at a time."""
 
+import errno
+import fcntl
+import os
+import socket
+import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from mpflow.errors import MpflowError
-from mpflow.messages import log
+from mpflow.messages import log, stage
 from mpflow.storage.batches import check_format
+
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_RENEWED_EVERY, _LAPSES_AFTER = 2.0, 30.0  # seconds
+
+
+def _announce(folder: Path) -> None:
+    log.info(f"another run is using {folder}; waiting for it to end")
+    stage(f"waiting for {folder}")
+
+
+@contextmanager
+def _flocked(path: Path) -> Iterator[None]:
+    """The operating system holds this lock, so it ends with the process, however that ends."""
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            _announce(path.parent)
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+def _has_ended(holder: str) -> bool:
+    """Known only of a process on this machine."""
+    host, process, *_ = [*holder.split(), "", ""]
+    try:
+        os.kill(int(process), 0)
+    except (OSError, ValueError, OverflowError) as error:
+        return isinstance(error, ProcessLookupError) and host == socket.gethostname()
+    return False
+
+
+@contextmanager
+def _leased(path: Path) -> Iterator[None]:
+    """A file whose holder keeps rewriting it. It lapses by the waiter's own clock, since nodes disagree on the time."""
+    seen, since, released = None, 0.0, threading.Event()
+    while True:
+        with suppress(FileExistsError):
+            path.touch(exist_ok=False)
+            break
+        with suppress(FileNotFoundError):
+            if (holder := path.read_text(errors="replace")) != seen:
+                if seen is None and not _has_ended(holder):
+                    _announce(path.parent)
+                seen, since = holder, time.monotonic()
+            if _has_ended(holder) or time.monotonic() > since + _LAPSES_AFTER:
+                path.unlink()
+        time.sleep(_RENEWED_EVERY / 10)
+
+    def renew() -> None:
+        pause = 0.0
+        while not released.wait(pause):
+            with suppress(OSError):
+                path.write_text(f"{socket.gethostname()} {os.getpid()} {time.monotonic()}")
+            pause = _RENEWED_EVERY
+
+    (renewing := threading.Thread(target=renew, daemon=True)).start()
+    try:
+        yield
+    finally:
+        released.set()
+        renewing.join()
+        path.unlink(missing_ok=True)
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The operating system holds the lock, so it ends with the process, however that ends."""
+    """By a lease, where the file system has no `flock`."""
     check_format(folder / "batches")
-    lock = FileLock(folder / ".lock")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
         try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            log.info(f"another run is using {folder}; waiting for it to end")
-            lock.acquire()
-    except OSError as error:
-        raise MpflowError(f"cannot use {folder} as a folder for results: {error.strerror}") from None
-    try:
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                stack.enter_context(_flocked(folder / ".lock"))
+            except OSError as error:
+                if error.errno not in _NO_FLOCK:
+                    raise
+                stack.enter_context(_leased(folder / ".lease"))
+        except OSError as error:
+            raise MpflowError(f"cannot use {folder} as a folder for results: {error.strerror}") from None
         yield
-    finally:
-        lock.release()

@@ -60,6 +60,12 @@ class Study(Section):
 
     Build one from the keys of a study file, ``Study(system={...}, ...)``, or with `from_file`.
     A key that is None is chosen when the study is run.
+
+    Args:
+        **keys: Those of a study file. Expressions may be text, numbers or sympy objects.
+
+    Raises:
+        StudyError: If a key is unknown, missing or unsound. The message names it.
     """
 
     system: System
@@ -119,12 +125,20 @@ class Study(Section):
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a YAML or JSON file."""
+        """Read a study from a file.
+
+        Args:
+            path: A YAML or JSON file in UTF-8, UTF-16 or Latin-1. Its stem is the study's `name`.
+        """
         return cls._from_data(*read_file(Path(path)))
 
     @classmethod
     def from_text(cls, text: str) -> Self:
-        """Read the text of a study file."""
+        """Read a study from text.
+
+        Args:
+            text: What a study file would hold.
+        """
         return cls._from_data(*read_text(text, "study"))
 
     @classmethod
@@ -139,7 +153,11 @@ class Study(Section):
         return study
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some keys changed; None restores a key's default."""
+        """A checked copy with some keys changed.
+
+        Args:
+            **changes: New values of whole keys. None restores a key's default.
+        """
         copy = self._from_data(self.to_dict() | changes, self._source)
         if "system" not in changes:
             copy._written_diffusion = self._written_diffusion

@@ -17,12 +17,15 @@ forcing: [1]
 observables:
   velocity: p1
 
+# The pilot measures the estimators that are sound here, and takes the cheapest.
+# Or name some: mp2-sliding, gk2-sliding, static, tangent, nemd, ...
+estimators: auto
+
 # Run until the standard error is below this. Or give `replicas: 1e5`.
 tolerance: 2e-3
 
 # What is left out is chosen by a short pilot run, and printed.
 # schemes: [BACAB]
-# estimators: [mp2-sliding]   # also mp1, mp2, gk1, gk2, their -sliding forms, and nemd
 # timesteps: [0.4, 0.2, 0.1]  # three or more give the limit h -> 0
 # window: auto                # the time over which correlations last
 # time: auto                  # the length of each replica's run

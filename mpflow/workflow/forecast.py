@@ -40,7 +40,7 @@ def _replicas(planned: PlannedCell) -> tuple[int, str]:
     cell, target = planned.cell, planned.target
     if target.tolerance is None:
         return target.replicas, ""
-    if target.fewest * cell.seconds < 1 and isinstance(sums := compute(cell.to_plain(), 0, target.fewest), dict):
+    if target.fewest * cell.seconds < 1 and (sums := compute(cell, 0, target.fewest)):
         needed = replicas_needed(cell, sums, target.fewest, target.tolerance)
         return min(max(needed, target.fewest), target.replicas), "about "
     return target.replicas, "at most "

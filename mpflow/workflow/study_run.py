@@ -17,7 +17,8 @@ from mpflow.analysis.tables import estimates_csv, limit_csv
 from mpflow.batches.sizing import sized
 from mpflow.batches.stopping import replicas_wanted
 from mpflow.batches.task import run_batch
-from mpflow.cluster.collect import Collector, Job
+from mpflow.cluster.collect import Collector
+from mpflow.cluster.job import Job
 from mpflow.dynamics import PHYSICAL_KEYS
 from mpflow.errors import DivergenceError
 from mpflow.exact.values import ExactValues

@@ -1,0 +1,95 @@
+"""One cell on its way to its target.
+
+Only the merged prefix of a cell decides when it stops, so the digits do not depend on the workers,
+on the order in which results arrive, or on what was stored before.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+from mpflow.messages import log
+from mpflow.records.cell import Batch, Cell
+from mpflow.records.moments import Array, Sums
+from mpflow.records.rows import Row
+
+Goal = Callable[[Sums, int], int]  # from the merged sums and their replicas to the replicas that are wanted
+_STALE = 1.01  # times the replicas at which the goal was last asked; so few more cannot change it much
+
+
+class BatchStore(Protocol):
+    def get(self, cell: Cell, batch: Batch) -> Row | None: ...
+    def put(self, cell: Cell, batch: Batch, row: Row) -> None: ...
+    def flush(self) -> None: ...
+    def get_checkpoint(self, cell: Cell, batch: Batch) -> Array | None: ...
+    def put_checkpoint(self, cell: Cell, batch: Batch, state: Array) -> None: ...
+
+
+@dataclass(eq=False)
+class Job:
+    """It never takes more than `most` replicas. `task` is the function that a worker calls with a `Task`'s fields."""
+
+    cell: Cell
+    store: BatchStore
+    most: int
+    goal: Goal
+    task: Callable[..., Any]
+    label: str = ""
+    total: Row | None = None
+    replicas: int = 0
+    diverged: bool = False
+    wanted: int = 0
+    merged: int = 0  # batches
+    requested: int = 0
+    waiting: dict[int, tuple[Batch, Row | None]] = field(default_factory=dict)  # results that came before their turn
+    counts: Counter[str] = field(default_factory=Counter)  # of batches reused, resumed and computed
+    _asked_at: int = 0
+
+    @cached_property
+    def plain_cell(self) -> dict[str, Any]:
+        return self.cell.to_plain()
+
+    @property
+    def sums(self) -> Sums:
+        return self.total.sums if self.total else {}
+
+    @property
+    def finished(self) -> bool:
+        return self.diverged or self.replicas >= self.wanted
+
+    def has_reached(self, replicas: int) -> bool:
+        """Whether nothing more can come of it, for a target of that many."""
+        return self.diverged or self.replicas == replicas
+
+    def next_batch(self, ahead: int) -> Batch | None:
+        batch = self.cell.batch(self.requested, self.most)
+        due = batch and not self.finished and batch.first < self.wanted and self.requested < self.merged + ahead
+        return batch if due else None
+
+    def aim_at(self, goal: Goal) -> None:
+        self.goal = goal
+        self._ask()
+        self._catch_up()
+
+    def receive(self, batch: Batch, row: Row | None) -> None:
+        self.waiting[batch.index] = batch, row
+        self._catch_up()
+
+    def _ask(self) -> None:
+        self.wanted, self._asked_at = 0 if self.diverged else self.goal(self.sums, self.replicas), self.replicas
+
+    def _catch_up(self) -> None:
+        """Merges what has been waiting, for as long as the goal asks for more."""
+        while not self.finished and self.merged in self.waiting:
+            batch, row = self.waiting.pop(self.merged)
+            if row is None:
+                self.total, self.replicas, self.diverged = None, 0, True  # the survivors would be a biased sample
+                if self.cell.purpose == "estimate":
+                    log.info(f"{self.cell.label} diverged, and is stopped")
+                return
+            self.total = self.total.merged(row) if self.total else row
+            self.merged, self.replicas = self.merged + 1, batch.first + batch.count
+            if self.replicas >= min(self.wanted, _STALE * self._asked_at):
+                self._ask()

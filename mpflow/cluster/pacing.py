@@ -1,0 +1,23 @@
+"""How much goes into a task, and how often things are saved. One client must serve any number of workers."""
+
+_THREADS_A_SECOND = 2  # a task lasts a second for so many threads, which bounds the tasks in each second
+_LONGEST_TASK = 60.0  # seconds, and so the most that the death of a worker costs each of its threads
+_BACKLOG = 16.0  # seconds of work in flight for each thread. An adaptive cluster grows only if it sees more than 5
+_MOST_TASKS_A_THREAD = 16
+_CLIENTS_SHARE = 0.03  # of one core, for checkpoints
+_CHECKPOINT_SECONDS, _SECONDS_A_BYTE = 0.01, 5e-9  # of the client's time, to fetch, seal and write one
+MOST_UNSAVED = 1800.0  # seconds of a long batch
+
+
+def task_seconds(threads: int) -> float:
+    return min(threads / _THREADS_A_SECOND, _LONGEST_TASK)
+
+
+def tasks_in_flight(threads: int, can_grow: bool) -> int:
+    """Each thread has its next task waiting."""
+    each = min(_BACKLOG / max(task_seconds(threads), 1), _MOST_TASKS_A_THREAD) if can_grow else 0
+    return int(max(each, 2) * max(threads, 1)) + 1
+
+
+def seconds_between_checkpoints(threads: int, size: int) -> float:
+    return min(threads * (_CHECKPOINT_SECONDS + _SECONDS_A_BYTE * size) / _CLIENTS_SHARE, MOST_UNSAVED)

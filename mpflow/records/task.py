@@ -1,0 +1,34 @@
+"""What is asked of a worker, and what it answers."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpflow.records.moments import Array
+from mpflow.records.rows import Row
+
+
+@dataclass(frozen=True)
+class Task:
+    """Consecutive batches of a cell; or some legs of one batch that is too long to be lost as a whole."""
+
+    cell: dict[str, Any]
+    batches: list[tuple[int, int]]  # the first replica of each, and their count
+    seconds: float  # after which no further batch or leg is begun
+    start: Array | str | None = None  # the bytes of a checkpoint, or the name of one that this worker holds
+    save: bool = False  # whether the state of an unfinished batch is to be sent back
+    hold: bool = True  # and whether the worker is to hold it for the next task
+
+
+@dataclass(frozen=True)
+class Unfinished:
+    legs: int  # that this task has run; 0 if the worker no longer held the state
+    name: str = ""  # under which the worker holds the state, if it does
+    size: int = 0  # of the state, in bytes
+    state: Array | None = None  # as an array, which travels with no copy
+
+
+@dataclass(frozen=True)
+class Answer:
+    rows: list[Row | None] = field(default_factory=list)  # of the first batches; None for one that diverged
+    unfinished: Unfinished | None = None
+    worker: str | None = None  # its address, on Dask
