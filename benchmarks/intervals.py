@@ -23,7 +23,7 @@ BASE: dict[str, Any] = {
     "system": {"potential": "q1**2/2"},
     "forcing": ["q1"],
     "observables": ["q1**2"],
-    "estimators": estimator_names(),
+    "estimators": [name for name in estimator_names() if name not in ("static", "tangent")],
     "timesteps": [0.4],
     "replicas": 5000,
     "time": 200,
@@ -38,12 +38,22 @@ CASES = {
     "tolerance": {"replicas": None, "tolerance": 0.00474, "estimators": ["mp2-sliding"]},
     "window: auto": {"window": None, "time": None, "burn_in": None, "estimators": ["mp2-sliding"], "replicas": 2000},
     "the limit": {"timesteps": [0.4, 0.3, 0.2, 0.1], "replicas": 2000},
+    "a chain": {
+        "system": {"chain": {"sites": 2, "bond": "r**2/2"}},
+        "measure": "conductance",
+        "estimators": ["mp1", "mp2", "mp2-sliding"],
+        "timesteps": [0.05],
+        "time": 4000,
+    }
+    | dict.fromkeys(("forcing", "observables", "replicas")),
 }
 
 
 def exact_means(case: str) -> dict[str, float]:
     if case == "the limit":
         return dict.fromkeys(estimator_names(), 1.0)
+    if case == "a chain":  # from Lyapunov's equation; the timestep's bias is a small part of the error
+        return dict.fromkeys(estimator_names(), 1 / 6)
     endless = {"window": 100, "time": 1000} if case == "window: auto" else {}
     table = pd.read_csv(io.StringIO(exact_table(checked(mpflow.Study(**BASE | CASES[case] | endless)))))
     # BACAB has ⟨q²⟩ = 1/(1 − η) at any timestep.

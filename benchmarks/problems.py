@@ -192,6 +192,6 @@ def draw(seed: int, index: int, units: Units | None = None) -> Problem:
     problem = KINDS[index % len(KINDS)](rng, units or drawn)
     size: dict[str, Any] = {"replicas": int(_between(rng, 300, 3000))}
     if rng.random() < 0.5 and problem.finite_variance:
-        size = {"tolerance": _between(rng, 0.003, 0.03) * abs(problem.exact)}
+        size = {"tolerance": _between(rng, 0.003, 0.03) * abs(problem.exact), "max_replicas": 5000}
     # With no exact values in the run, a wrong number cannot be caught by its reference.
     return replace(problem, study=problem.study | size | {"seed": 1000 * seed + index, "exact": "never"})

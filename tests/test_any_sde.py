@@ -143,7 +143,7 @@ OU = {"drift": "-y1", "diffusion": [["s"]], "parameters": {"s": 1.5}}
 )
 def test_what_cannot_work_names_what_does(study, message):
     with pytest.raises(StudyError, match=message):
-        run(study, observables="y1**2")
+        run({"estimators": "mp2"} | study, observables="y1**2")
 
 
 def test_nemd_works_for_a_parameter_of_the_diffusion():

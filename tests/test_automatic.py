@@ -45,7 +45,7 @@ def test_the_stored_choices_give_the_same_digits():
 def test_correlations_that_never_end_are_refused(monkeypatch):
     monkeypatch.setattr(ManyReplicas, "pilot_patience", 0.2)
     with pytest.raises(StudyError, match=r"window: correlations last until.*`burn_in`"):
-        run(MOBILITY, system={"potential": "30*(q1**2 - 1)**2"}, observables="q1")
+        run(MOBILITY, system={"potential": "30*(q1**2 - 1)**2"}, observables="q1", estimators="mp2-sliding")
 
 
 def test_a_time_too_short_for_the_automatic_window_is_a_warning():

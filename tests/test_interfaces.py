@@ -101,7 +101,7 @@ def test_init_overwrites_nothing_and_check_prints_the_same_study(tmp_path):
     assert (tmp_path / "study.yaml").read_text() == edited
     printed = command("mpflow", "check", "study.yaml", cwd=tmp_path).stdout
     assert "window: auto" in printed
-    expected = mpflow.Study.from_text(edited).replace(schemes="BACAB", estimators="mp2-sliding")
+    expected = mpflow.Study.from_text(edited).replace(schemes="BACAB")
     assert mpflow.Study.from_text(printed).to_dict() == expected.to_dict()
 
 

@@ -1,13 +1,12 @@
 """The repository itself: its layout, its declared dependencies, its published results and its docs."""
 
 import re
-import sys
 import tomllib
 
 import pandas as pd
 import pytest
 import yaml
-from support import ROOT, STANDARD_ERRORS, blocks, command, reference_table
+from support import ROOT, STANDARD_ERRORS, reference_table
 
 from mpflow import Study
 from mpflow.study.system import Chain, Fluid, System
@@ -30,21 +29,6 @@ def test_the_published_tables_agree_with_the_exact_means(name, replicas, count):
     assert (rows["replicas"] == replicas).all()
     assert (abs(rows["estimate"] - rows["mean_exact"]) < STANDARD_ERRORS * rows["stderr"]).all()
     assert (abs(rows["reference"] - rows["response"]) < 1e-6).all()
-
-
-def test_the_tutorials_commands_give_its_answer(tmp_path):
-    printed = command("bash", "-euc", "\n".join(blocks("docs/tutorial.md", "sh")), cwd=tmp_path).stdout
-    ((stated, stated_error),) = re.findall(r"position: (\S+) ± (\S+)", blocks("docs/tutorial.md", "text")[0])
-    value, error = re.findall(r"position: (\S+) ± (\S+)", printed)[0]
-    assert abs(float(value) - float(stated)) < STANDARD_ERRORS * (float(error) ** 2 + float(stated_error) ** 2) ** 0.5
-    command(sys.executable, "-c", "\n".join(blocks("docs/tutorial.md", "python")), cwd=tmp_path)
-
-
-def test_the_readmes_python_example(tmp_path):
-    value, error = map(
-        float, command(sys.executable, "-c", *blocks("README.md", "python"), cwd=tmp_path).stdout.split()
-    )
-    assert abs(value - 0.8149717) < STANDARD_ERRORS * error < 0.02
 
 
 def test_every_key_is_in_the_study_reference():

@@ -18,6 +18,7 @@ from support import (
     LONG,
     PENDULUM,
     STANDARD_ERRORS,
+    blocks,
     command,
     copy_of_the_clone,
     reference_table,
@@ -67,7 +68,10 @@ def test_the_smoke_size_draws_the_figures_with_the_right_numbers(clone):
     assert "the figures in results/figures" in printed
     command("snakemake", "--report", "report.html", *smoke, cwd=clone)  # as the manual gives it, with no --cores
     assert "figure3.png" in (clone / "report.html").read_text(encoding="utf-8")
+    rebuilt = command(sys.executable, "-c", *blocks("docs/results.md", "python"), cwd=clone).stdout
     results = clone / "results"
+    table = pd.read_csv(results / "example3/estimates.csv").query("scheme == 'BACAB' and timestep == 0.1")
+    assert float(rebuilt) == pytest.approx(table.query("estimator == 'mp2'")["estimate"].item(), rel=1e-3)
     assert {path.name for path in results.glob("figures/*.p??")} == {
         f"figure{n}.{kind}" for n in range(1, 6) for kind in ("png", "pdf")
     }

@@ -39,7 +39,8 @@ class Features:
     """The arithmetic of polynomials over some axes. No sine has a power above 1."""
 
     def __init__(self, axes: Sequence[Axis]) -> None:
-        self.axes, self.expressions = {axis.symbol: axis for axis in axes}, []
+        self.axes = {axis.symbol: axis for axis in axes}
+        self.expressions: list[Expr] = []
         self.slots: dict[Symbol, int] = {}
         for axis in axes:
             self.slots[axis.symbol] = len(self.expressions)
@@ -75,9 +76,9 @@ class Features:
 
     def wave(self, symbol: Symbol, harmonic: int) -> tuple[Polynomial, Polynomial]:
         """The cosine and the sine of that multiple of a periodic axis's angle."""
-        slot, turned = self.slots[symbol], (self.one, {})
+        slot, turned = self.slots[symbol], (self.one, total([]))
         once = self.feature(slot), total([(-1 if harmonic < 0 else 1, self.feature(slot + 1))])
-        return reduce(self._turned, [once] * abs(harmonic), turned)  # type: ignore[arg-type]
+        return reduce(self._turned, [once] * abs(harmonic), turned)
 
     def _turned(self, one: Sequence[Polynomial], other: Sequence[Polynomial]) -> tuple[Polynomial, Polynomial]:
         (cc, cs), (sc, ss) = ([self.product(left, right) for right in other] for left in one)

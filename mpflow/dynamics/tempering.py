@@ -71,7 +71,7 @@ def exchanging(steps: Sequence[Step], multiples: Sequence[float], energy: Expr) 
 
 
 def _traded(accepted: Expr, rung: int, factors: Mapping[Symbol, float]) -> dict[Symbol, Expr]:
-    updates = {}
+    updates: dict[Symbol, Expr] = {}
     for symbol, factor in factors.items():
         here, there = on_rung(symbol, rung), on_rung(symbol, rung + 1)
         updates |= {here: Where(accepted, factor * there, here), there: Where(accepted, here / factor, there)}

@@ -56,7 +56,7 @@ def _ever_larger(basis: Basis, target: Array, cloud: Cloud, most: int) -> Iterat
         for index, merit in merits.items():
             for other in basis.neighbours(index):
                 if any(other) and other not in merits:
-                    wishes[other] += merit / 10 ** tries[other]  # type: ignore[assignment]
+                    wishes[other] += merit / 10 ** tries[other]
         new = [index for index, _ in wishes.most_common(int(2.2 * min(size, most)) + 4 * len(basis.axes) - len(merits))]
         tries.update(new)
         columns = {

@@ -84,7 +84,14 @@ def _slope_guides(axes: Axes, timesteps: Array, height: float) -> None:
 
 @style.styled()
 def plot_convergence(dataset: xr.Dataset) -> Figure:
-    """Each response against the timestep; and its bias on log axes, where there is a reference."""
+    """Each response against the timestep; and its bias on log axes, where there is a reference.
+
+    Args:
+        dataset: What `run` returns, or `estimates.zarr`. It shows `estimate`, for the first nine responses.
+
+    Returns:
+        A matplotlib figure, which is neither shown nor saved.
+    """
     responses, shown = style.responses(dataset), style.pairs(dataset)
     with_bias = bool(dataset["reference"].notnull().all()) and dataset.sizes["timestep"] > 1
     figure, panels = style.panels(dataset, len(responses), 1 + with_bias)

@@ -28,17 +28,21 @@ def least_cost(measured: pd.DataFrame, errors: Array) -> Array:
 
 @style.styled()
 def plot_cost(costs: pd.DataFrame) -> Figure:
-    figure, ((axes,),) = style.canvas(1, 1, 6.4, 3.7)
+    """A panel for each `problem`."""
+    problems, names = costs.groupby("problem", sort=False), list(costs["estimator"].unique())
+    figure, (panels,) = style.canvas(1, len(problems), 4.4, 4.2)
     errors = np.geomspace(1e-2, 1e-4, 161)
-    for index, (name, measured) in enumerate(costs.groupby("estimator", sort=False)):
-        partial = measured["lasting_bias"].isna().all()
-        label = f"{name}, {measured['scheme'].iloc[0]}" + "\n(bias in η not counted)" * int(partial)
-        line = ":" if partial else "-" if name.endswith("sliding") else "--"
-        spacing = {"markevery": (2 * index, 20)}
-        axes.loglog(errors, least_cost(measured, errors), label=label, linestyle=line, **style.look(index) | spacing)
-    axes.set_xlim(errors[0], errors[-1])
-    axes.grid(color="0.92")
-    axes.set(xlabel="root-mean-square error, bias included", ylabel="core-seconds at the best timestep")
-    axes.set_title("Example 3: the cost of an accuracy")
-    figure.legend(loc="outside right center")
+    for axes, (problem, table) in zip(panels, problems, strict=True):
+        for name, measured in table.groupby("estimator", sort=False):
+            index, partial = names.index(name), measured["lasting_bias"].isna().all()
+            line = ":" if partial else "-" if name.endswith("sliding") else "--"
+            look = style.look(index) | {"markevery": (index, 20), "linestyle": line}
+            label = f"{name}, {measured['scheme'].iloc[0]}"
+            axes.loglog(errors, least_cost(measured, errors), label=label, **look)
+        axes.set_xlim(errors[0], errors[-1])
+        axes.grid(color="0.92")
+        axes.set(
+            xlabel="root-mean-square error, bias included", ylabel="core-seconds at the best timestep", title=problem
+        )
+    style.legend_below(figure, 5, "dotted: only the bias in h is counted, as fitted to the samples")
     return figure

@@ -28,7 +28,14 @@ def _log_if_positive(axes: Axes, values: xr.DataArray) -> None:
 
 @style.styled()
 def plot_variance(dataset: xr.Dataset) -> Figure:
-    """One replica's variance against the timestep; and against time, for the estimators that record it."""
+    """One replica's variance against the timestep; and against time, for the estimators that record it.
+
+    Args:
+        dataset: What `run` returns, or `estimates.zarr`. It shows `variance_in_time`, for the first nine responses.
+
+    Returns:
+        A matplotlib figure, which is neither shown nor saved.
+    """
     responses, shown = style.responses(dataset), style.pairs(dataset)
     in_time = bool(dataset["variance_in_time"].isel(time=0).notnull().any())
     figure, panels = style.panels(dataset, len(responses), 1 + in_time)

@@ -8,7 +8,14 @@ from mpflow.plots import style
 
 @style.styled()
 def plot_window(dataset: xr.Dataset) -> Figure:
-    """The estimate that each window would give. It should be flat from the chosen window on."""
+    """The estimate that each window would give. It should be flat from the chosen window on.
+
+    Args:
+        dataset: What `run` returns, or `estimates.zarr`. It shows `running_integral`, for the first nine responses.
+
+    Returns:
+        A matplotlib figure, which is neither shown nor saved.
+    """
     if "running_integral" not in dataset:
         figure, axes = style.canvas(1, 1)
         axes[0, 0].set_axis_off()

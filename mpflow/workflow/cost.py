@@ -1,6 +1,7 @@
 """Measures what each estimator costs on a study: its time per replica, its variance, and its exact bias."""
 
 import time
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +20,26 @@ from mpflow.study.names import estimator_names
 from mpflow.workflow.study_run import StudyRun
 
 _REPLICAS = 4096
+_PLANNED_REPLICAS = 2000  # for which `auto` chooses its method
+# The static covariance cannot do a mobility, so the figure has this problem too.
+_DOUBLE_WELL: dict[str, Any] = {
+    "system": {"potential": "(q1^2 - 1)^2 + tilt*q1", "parameters": {"tilt": 0.2}},
+    "forcing": {"parameter": "tilt"},
+    "observables": "q1",
+    "timesteps": [0.2, 0.1],
+    "time": 400,
+    "window": 30,
+    "burn_in": 40,
+}
+_ON_THE_WELL = ("mp2-sliding", "gk2-sliding", "nemd", "static", "tangent", AUTO)
 
 
 def measure_costs(study: Study) -> pd.DataFrame:
-    """For the first response, with each estimator alone on a scheme of its own order. The pilot is not counted."""
-    usable = (name for name in estimator_names() if not ESTIMATORS[name].refusal(dynamics_of(study)))
-    return pd.concat([_measure(study, name) for name in (*usable, AUTO)], ignore_index=True)
+    """On a study and on a double well, with each estimator alone on a scheme of its own order. No pilot is counted."""
+    usable = [name for name in estimator_names() if not ESTIMATORS[name].refusal(dynamics_of(study))]
+    runs = [("Example 3: a mobility", study, name) for name in (*usable, AUTO)]
+    runs += [("a double well: a sensitivity", Study(**_DOUBLE_WELL), name) for name in _ON_THE_WELL]
+    return pd.concat([_measure(one, name).assign(problem=title) for title, one, name in runs], ignore_index=True)
 
 
 def _measure(study: Study, name: str) -> pd.DataFrame:
@@ -33,16 +48,16 @@ def _measure(study: Study, name: str) -> pd.DataFrame:
     scheme = "BAC" if order == 1 else "BACAB"
     # Green-Kubo from one origin has no use for a run beyond its window.
     length = study.window if estimator.uses_window and not estimator.sliding else study.time
-    grid = Grid(study.replace(schemes=scheme, estimators=name, time=length))
+    grid = Grid(study.replace(schemes=scheme, estimators=name, time=length, replicas=_PLANNED_REPLICAS))
     cells = [one.cell for one in make_plan(grid, StudyRun(Collector(Pool())).simulate).cells]
     estimator, replicas = ESTIMATORS[cells[0].estimators[0]], _REPLICAS // (8 if name == AUTO else 1)
-    compute(cells[0].to_plain(), 0, 1)  # the compile is not timed
+    compute(cells[0], 0, 1)  # the compile is not timed
     rows = []
     for cell in cells:
         start = time.thread_time()  # other programs may share the core
-        sums = compute(cell.to_plain(), 0, replicas)
+        sums = compute(cell, 0, replicas)
         seconds = (time.thread_time() - start) / replicas
-        if isinstance(sums, dict):
+        if sums:
             found = estimator.estimate_of(sums, replicas)
             rows.append((name, scheme, order, cell.schedule.timestep, seconds, found.variance[0], found.value[0]))
     table = pd.DataFrame(rows, columns=["estimator", "scheme", "order", "timestep", "seconds", "variance", "estimate"])

@@ -1,0 +1,55 @@
+"""What the README and the manual show is run as it stands there."""
+
+import re
+import sys
+
+import pandas as pd
+import pytest
+from support import ENVIRONMENT, ROOT, STANDARD_ERRORS, assert_agrees, blocks, command, copy_of_the_clone
+
+EXTENDING = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
+
+
+def test_the_tutorials_commands_give_its_answer(tmp_path):
+    printed = command("bash", "-euc", "\n".join(blocks("docs/tutorial.md", "sh")), cwd=tmp_path).stdout
+    ((stated, stated_error),) = re.findall(r"position: (\S+) ± (\S+)", blocks("docs/tutorial.md", "text")[0])
+    value, error = re.findall(r"position: (\S+) ± (\S+)", printed)[0]
+    assert abs(float(value) - float(stated)) < STANDARD_ERRORS * (float(error) ** 2 + float(stated_error) ** 2) ** 0.5
+    assert "DOUBT" not in printed
+    command(sys.executable, "-c", "\n".join(blocks("docs/tutorial.md", "python")), cwd=tmp_path)
+
+
+def test_the_readmes_commands_and_its_python(tmp_path):
+    """Of its first two commands, `scripts/test` runs this test, and test_workflow runs `scripts/figures`."""
+    first, own = blocks("README.md", "sh")
+    assert [line.split()[0] for line in first.splitlines()] == ["scripts/figures", "scripts/test"]
+    shell = re.search(r": (\S+) ± (\S+)", command("bash", "-euc", own, cwd=tmp_path).stdout).groups()
+    python = command(sys.executable, "-c", *blocks("README.md", "python"), cwd=tmp_path).stdout.split()
+    for value, error in (shell, python):
+        assert_agrees(float(value), float(error), 0.8149717, 0.004)
+
+
+@pytest.mark.parametrize("index", range(3), ids=["scheme", "estimator", "system"])
+def test_an_extension_is_one_file_and_one_registration(tmp_path, index):
+    clone = copy_of_the_clone(tmp_path)
+    path = re.findall(r'```python title="(.+)"', EXTENDING)[index]
+    entry, registry, exact = re.findall(r'(?s)Add `(".+?")` to `(\w+)`.*? gives ([\d.]+)\.', EXTENDING)[index]
+    (clone / "study.yaml").write_text(blocks("docs/extending.md", "yaml")[index], encoding="utf-8")
+    words = (sys.executable, "-m", "mpflow", "run", "study.yaml", "--out", "out", "--workers", 0)
+    options = {"cwd": clone, "env": ENVIRONMENT | {"PYTHONPATH": str(clone)}}
+    assert "unknown" in command(*words, status=1, **options).stderr
+
+    (clone / path).write_text(blocks("docs/extending.md", "python")[index], encoding="utf-8")
+    listing = clone / "mpflow/registry.py"
+    listing.write_text(re.sub(rf"(?m)^({registry}: .*\n)", rf"\1    {entry},\n", listing.read_text(encoding="utf-8")))
+    assert "DOUBT" not in command(*words, **options).stdout
+    (row,) = pd.read_csv(clone / "out/limit.csv").itertuples()
+    assert_agrees(row.estimate, row.stderr, float(exact), 0.02)
+
+
+def test_every_doubt_is_explained():
+    page = (ROOT / "docs/doubts.md").read_text(encoding="utf-8")
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("mpflow/**/*.py"))
+    reasons = re.findall(r'(?:Doubt\(\s*|NOT_MIXING = |TOO_SHORT = )"([^"]+)"', source)
+    assert len(reasons) > 15
+    assert [reason for reason in reasons if reason not in page] == []
