@@ -27,19 +27,33 @@ MOBILITY = {"system": {"potential": "2*cos(2*q1)", "period": "2*pi"}, "measure":
 
 
 @pytest.mark.parametrize(
-    ("name", "exact", "method"),
+    ("name", "exact", "method", "replicas"),
     [
-        ("double-well", -0.828594, "static"),
-        ("deep-wells", 0.779102, "replica exchange"),
-        ("muller-brown", -0.00240956, "replica exchange"),
-        ("ten-coupled", 0.374013, "control variates"),
+        ("double-well", -0.828594, "static", 500),
+        ("deep-wells", 0.779102, "replica exchange", 256),
+        ("muller-brown", -0.00240956, "leaps between", 1000),
+        ("ten-coupled", 0.374013, "control variates", 8000),
     ],
 )
-def test_a_costly_case_is_right_by_a_cheap_method(name, exact, method):
-    found = run(CASES / f"{name}.yaml", **AUTO)
+def test_a_costly_case_is_right_by_a_cheap_method(name, exact, method, replicas):
+    found = run(CASES / f"{name}.yaml", **AUTO, replicas=replicas)
     assert_right(found, exact, 0.01)
     assert found["estimator"].values.tolist() == ["auto"]
     assert method in found["method"].item()
+
+
+@pytest.mark.parametrize("dynamics", ["langevin", "overdamped"])
+def test_leaps_keep_the_weights_of_wells_of_unlike_widths(dynamics):
+    potential = "-log(exp(-50*(q1 + 1)^2) + exp(-4*(q1 - 2.5)^2)/10 + exp(-100*(q1 + 2.2)^2)/5 + exp(-q1^2/4 - 14))"
+
+    def energy(q):
+        wells = np.exp(-50 * (q + 1) ** 2) + np.exp(-4 * (q - 2.5) ** 2) / 10 + np.exp(-100 * (q + 2.2) ** 2) / 5
+        return -np.log(wells + np.exp(-(q**2) / 4 - 14))
+
+    system = {"potential": potential, "dynamics": dynamics}
+    found = run(AUTO, system=system, forcing=1, observables="q1", replicas=256)
+    assert "leaps between 3 wells" in found["method"].item()
+    assert_right(found, response(energy, lambda q: q, lambda q: -q, -12, 12), 0.01)
 
 
 def test_control_variates_gain_on_a_mobility_and_the_folder_keeps_them(tmp_path, capsys):

@@ -160,7 +160,10 @@ DOUBTFUL = {
     "a rate named e": (pushed(None, "y1", drift="-e*y1", diffusion=[[1]]) | SHORT, "e read as"),
     "a wrong reference": (PENDULUM | {"reference": {"velocity": 3}}, "differs from the reference"),
     "a strong forcing": (pushed("q1^2/2", "q1^2") | {"forcing": "q1", "estimators": "nemd", "eta": 0.4}, "too strong"),
-    "orders apart": (PENDULUM | {"estimators": ["gk1-sliding", "mp2-sliding"], "timesteps": 0.5}, "estimators disagree"),
+    "orders apart": (
+        PENDULUM | {"estimators": ["gk1-sliding", "mp2-sliding"], "timesteps": 0.5},
+        "estimators disagree",
+    ),
 }
 
 

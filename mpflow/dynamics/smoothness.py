@@ -28,7 +28,7 @@ def _may_jump(expression: Expr) -> bool:
 
 
 def _lines(states: State, fixed: State, count: int | None) -> Edge:
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng([1, 1])  # no stream of `FixedDraws`, whose own normals would lead straight outward
     left = {key: x[:count] for key, x in states.items()}
     right = {key: x + _REACH * (states[key].std() or 1) * rng.standard_normal(len(x)) for key, x in left.items()}
     constants = {key: np.broadcast_to(value, np.shape(next(iter(left.values())))) for key, value in fixed.items()}

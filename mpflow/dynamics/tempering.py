@@ -14,6 +14,8 @@ from mpflow.dynamics.scales import Energy, walled
 from mpflow.dynamics.step import Stage, Step
 from mpflow.symbolic import Array, Expr, Symbol, Where, internal
 
+LEVEL = internal("energy")  # βV, after each step
+
 _CROSSED = 3.0  # kT: a barrier that low is crossed often enough with no help
 _MOST_RUNGS = 10
 _STREAMS_A_RUNG = 10_000  # more than any scheme has
@@ -34,10 +36,15 @@ def ladder(rungs: int, dimension: int) -> list[float]:
     return [_ratio(dimension) ** -rung for rung in range(rungs)]
 
 
-def rungs_needed(energy: Energy, points: Array, gaps: Array) -> int:
-    """From the energy on the straight ways that lead from typical points [coordinate, member] across these gaps."""
+def energies_between(energy: Energy, points: Array, gaps: Array) -> Array:
+    """[member, place] on the straight ways that lead from points [coordinate, member] across these gaps."""
     ways = points[..., None] + gaps[..., None] * np.linspace(0, 1, _POINTS_ON_A_WAY)
-    energies = walled(energy(ways.reshape(len(points), -1))).reshape(-1, _POINTS_ON_A_WAY)
+    return walled(energy(ways.reshape(len(points), -1))).reshape(-1, _POINTS_ON_A_WAY)
+
+
+def rungs_needed(energy: Energy, points: Array, gaps: Array) -> int:
+    """From the barriers between typical points."""
+    energies = energies_between(energy, points, gaps)
     peaks, ends = energies.max(axis=1), energies[:, [0, -1]]
     if not (blocked := np.isfinite(ends).all(axis=1) & (peaks > ends.max(axis=1) + _CROSSED)).any():
         return 1
@@ -57,15 +64,14 @@ def exchanging(steps: Sequence[Step], multiples: Sequence[float], energy: Expr) 
         return replace(stages[0], updates=updates)
 
     noises = {own[g]: rung * _STREAMS_A_RUNG + at for rung, own in enumerate(names) for g, at in first.noises.items()}
-    level = internal("energy")
     stages = [*map(together, *(step.stages for step in steps))]
-    stages.append(Stage({on_rung(level, rung): energy.xreplace(own) for rung, own in enumerate(names)}))
+    stages.append(Stage({on_rung(LEVEL, rung): energy.xreplace(own) for rung, own in enumerate(names)}))
     for rung, (strong, weak) in enumerate(pairwise(multiples)):
         dice = {internal(f"trade{rung}_{k}"): (rung + 1) * _STREAMS_A_RUNG - 1 - k for k in (0, 1)}
         noises |= dice
         exponential = sp.Add(*(g**2 for g in dice)) / 2
-        accepted = (strong - weak) * (on_rung(level, rung) - on_rung(level, rung + 1)) + exponential
-        factors = {symbol: strong / weak if symbol in first.forces.updates else 1 for symbol in (*variables, level)}
+        accepted = (strong - weak) * (on_rung(LEVEL, rung) - on_rung(LEVEL, rung + 1)) + exponential
+        factors = {symbol: strong / weak if symbol in first.forces.updates else 1 for symbol in (*variables, LEVEL)}
         stages.append(Stage(_traded(accepted, rung, factors)))
     return replace(first, stages=tuple(stages), noises=noises, forces=together(*(step.forces for step in steps)))
 

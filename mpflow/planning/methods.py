@@ -182,7 +182,8 @@ class Trials:
         families = [family for family in families if grid.is_auto and member(family, dynamics, self.scheme)]
         if families:
             self._try_plain(grid.method, families)
-        if self.trials and dynamics.control_axes() and self._seconds_ahead() > _WORTH_A_FIT:
+        is_smooth = "rungs" not in grid.method.tuning  # no polynomial cancels the variance between wells
+        if self.trials and is_smooth and dynamics.control_axes() and self._seconds_ahead() > _WORTH_A_FIT:
             self._try_controls(families)
         has_tangent = not grid.method.tuning and member(_TANGENT, dynamics, self.scheme)
         if has_tangent and (not self.trials or self._gain() < 2) and (not families or self._is_long()):

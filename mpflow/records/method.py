@@ -22,7 +22,7 @@ class Method:
     @property
     def sampler(self) -> "Method":
         """Only what changes the trajectories."""
-        return Method(tuning={key: value for key, value in self.tuning.items() if key in ("gamma", "rungs")})
+        return Method(tuning={key: value for key, value in self.tuning.items() if key in ("gamma", "rungs", "wells")})
 
     def applied_to(self, physics: str) -> str:
         return json.dumps(json.loads(physics) | {TUNING: self.tuning}) if self.tuning else physics
@@ -35,6 +35,8 @@ class Method:
             "rungs": "replica exchange on {} rungs",
         }
         parts = [text.format(self.tuning[key]) for key, text in phrases.items() if key in self.tuning]
+        if wells := self.tuning.get("wells"):
+            parts.append(f"leaps between {len(wells)} wells")
         if controls := self.tuning.get("controls"):
             parts.append(f"control variates of {controls['functions']} functions")
         return f"{estimator} with {', and '.join(parts)}" if parts else estimator

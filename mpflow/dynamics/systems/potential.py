@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics import checks, gibbs, scales, tempering, wells
+from mpflow.dynamics import checks, gibbs, leaps, scales, tempering, wells
 from mpflow.dynamics.gibbs import FixedDraws, Gibbs
 from mpflow.dynamics.relaxation import crossing_stiffness, unchanged
 from mpflow.dynamics.smoothness import jumps
@@ -180,14 +180,21 @@ class PotentialSystem(FewCoordinates):
                 gaps[row] -= period * np.round(gaps[row] / period)
             gaps[row] *= q in self.felt
         rungs = tempering.rungs_needed(self._energy_at, points, gaps)
-        return {"rungs": rungs} if rungs > 1 else {}
+        if rungs == 1 or self.dimension > leaps.MOST_COORDINATES or self.unconfined or any(self.periods.values()):
+            return {"rungs": rungs} if rungs > 1 else {}
+        warm = Gibbs.of(self.energy / (1 + self.dimension**-0.5), self.periods, self.units, set()).sample(FixedDraws())
+        found = leaps.wells_in(self._energy_at, np.array([warm[q] for q in self.positions]))
+        return {"rungs": rungs} | ({"wells": found} if found else {})
 
     def step(self, scheme: str, driven: bool) -> Step:
         if "rungs" not in self.tuning:
             return super().step(scheme, driven)
         multiples = tempering.ladder(self.tuning["rungs"], self.dimension)
         steps = [SCHEMES[scheme].step(self.in_a_multiple(multiple)) for multiple in multiples]
-        return tempering.exchanging(steps, multiples, self.energy)
+        step = tempering.exchanging(steps, multiples, self.energy)
+        if "wells" not in self.tuning:
+            return step
+        return leaps.leaping(step, self.tuning["wells"], self.positions, self.energy, steps[0].forces.updates)
 
     def start(self, draws: Draws) -> dict[Symbol, Array]:
         state = super().start(draws)
