@@ -25,6 +25,7 @@ from mpflow.symbolic import Array, Expr, Symbol, evaluate, number
 
 BETA = sp.Symbol("beta")
 
+_WIDER = 10  # times the typical states, beyond where a weaker potential lets replicas go
 _BOTTOMLESS = 1e4  # kT below the start: a pit that deep is a flaw of the formula, as behind a Buckingham wall
 
 
@@ -171,7 +172,9 @@ class PotentialSystem(FewCoordinates):
 
     def best_sampler(self) -> dict[str, Any]:
         """A weaker potential must still confine, so it has neither a power-law tail nor a way out."""
-        if not self.has_gibbs_measure or self.domain or any(np.isfinite(self.tail_of(q)) for q in self.open_axes):
+        wider = {q: x.mean() + _WIDER * (x - x.mean()) for q, x in self.typical.items()}
+        has_an_edge = any(np.isnan(evaluate(term, wider)).any() for term in self.domain)
+        if not self.has_gibbs_measure or has_an_edge or any(np.isfinite(self.tail_of(q)) for q in self.open_axes):
             return {}
         points = np.array([self.typical[q] for q in self.positions])
         gaps = np.roll(points, 1, axis=1) - points
