@@ -40,6 +40,7 @@ class Registry(Mapping[str, Member]):
 SCHEMES: "Registry[Scheme]" = Registry(
     "mpflow.dynamics.schemes.splitting:SPLITTINGS",
     "mpflow.dynamics.schemes.taylor:TAYLOR_SCHEMES",
+    "mpflow.dynamics.schemes.heun:HEUN",
 )
 ESTIMATORS: "Registry[Estimator]" = Registry(
     "mpflow.estimators.martingale:MARTINGALE_PRODUCTS",
@@ -55,4 +56,6 @@ SYSTEMS: "Registry[type[Dynamics]]" = Registry(
     "mpflow.dynamics.systems.ito:Ito",
     "mpflow.dynamics.systems.chain:Chain",
     "mpflow.dynamics.systems.fluid:Fluid",
+    "mpflow.dynamics.systems.indexed_langevin:IndexedLangevin",
+    "mpflow.dynamics.systems.indexed_sde:INDEXED_SDES",
 )

@@ -20,8 +20,9 @@ RESPONSE = ("forcing", "observable")
 
 # The dimension of the points of each kind of series that has several.
 _POINTS = {Kind.DRIFT: "mark", Kind.IN_TIME: "time", Kind.INTEGRAL: "lag", Kind.TAIL: "lag"}
+_POINTS |= {Kind.REAL: "frequency", Kind.IMAGINARY: "frequency", Kind.IMPULSE: "delay"}
 # The dimensions of the kinds that are not by response.
-_OF_THE_REPLICA = {Kind.MEMORY: ("probe",), Kind.ESCAPED: (), Kind.FINAL: ()}
+_OF_THE_REPLICA = {Kind.MEMORY: ("probe",), Kind.ESCAPED: (), Kind.FINAL: (), Kind.BEYOND_TABLES: ()}
 _BATCHES_AT_ONCE = 256  # so that memory does not grow with the run
 
 

@@ -12,9 +12,9 @@ from mpflow.dynamics.step import strength
 from mpflow.records.cell import Cell
 from mpflow.records.moments import Sums, merge, moments
 from mpflow.records.schedule import Schedule
-from mpflow.records.series import ESCAPED, MEMORY, Kind, Series
+from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEMORY, Kind, Series
 from mpflow.registry import ESTIMATORS
-from mpflow.symbolic import Array, evaluate, symbols_in
+from mpflow.symbolic import Array
 
 if TYPE_CHECKING:
     from mpflow.kernels.paths import Stepper
@@ -89,10 +89,8 @@ class Trajectories:
             raise Diverged
 
     def _probed(self) -> Array:
-        """[probe, lane]. One of a coordinate that the kernel has dropped is 0."""
-        state, probes = self.paths.state(), self.wiring.dynamics.probes()
-        known = (probe.expression if symbols_in([probe.expression]) <= state.keys() else 0 for probe in probes)
-        return np.array([evaluate(expression, state) for expression in known])
+        """[probe, lane]."""
+        return np.array([self.paths.probe(probe.expression) for probe in self.wiring.dynamics.probes()])
 
     def _arrive(self, marks: set[int]) -> None:
         schedule = self.schedule
@@ -130,6 +128,9 @@ class Trajectories:
                 for name in ("probes", "probes later")
             )
             self._add({MEMORY: moments(first, later, later)[None]})
+        if self.wiring.beyond_tables is not None:
+            steps = totals[len(self.wiring.dynamics.observables) + self.wiring.beyond_tables, -1][None, None]
+            self._add({BEYOND_TABLES: moments(steps / schedule.steps, *[(steps > 0).astype(float)] * 2)})
         if "escaped" in self.memory:
             self._add({ESCAPED: moments(self.memory["escaped"][None, None].astype(float))})
         whole = [name for name in self.cell.estimators if ESTIMATORS[name].needs_whole_run]

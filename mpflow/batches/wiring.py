@@ -11,7 +11,7 @@ from mpflow.estimators.readings import Readings, Summand
 from mpflow.kernels.program import Program, assemble
 from mpflow.records.cell import Cell
 from mpflow.registry import ESTIMATORS
-from mpflow.symbolic import Expr
+from mpflow.symbolic import Expr, Where
 
 _DRIVEN_COPIES = 4  # of each forcing: at ±η and ±2η
 
@@ -35,11 +35,12 @@ class Wiring:
     driven_forcings: tuple[int, ...]
     at_start: tuple[Expr, ...]
     taps: dict[tuple[str, int, int], Taps]
+    beyond_tables: int | None = None  # the source that counts the steps at which a table had no value
 
     def step_cost(self) -> float:
         """Nanoseconds for one step of one replica, with its driven copies."""
         copies = [self.program, *[self.driven_program] * (_DRIVEN_COPIES * len(self.driven_forcings))]
-        return sum(self.dynamics.step_cost(program.cost()) for program in copies if program)
+        return sum(self.dynamics.step_cost(one.cost(self.dynamics.state_size)) for one in copies if one)
 
 
 def _index(items: list[Any], item: object) -> int:
@@ -67,6 +68,8 @@ def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
                 None if first is None else _index(at_start, first),
             )
 
+    gaps = dynamics.beyond_tables()
+    beyond = None if gaps == 0 else _index(sources, Summand(Where(gaps, 1, 0)))
     constants = [*dynamics.constants(scheme, 1.0), *map(strength, range(len(dynamics.forcings)))]
     prune = not dynamics.keeps_unread_coordinates
     readings = Readings(tuple(dynamics.observables), tuple(sources), tuple(pairs))
@@ -75,10 +78,10 @@ def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
         step = ESTIMATORS[name].extended(step, dynamics, scheme)
     program = assemble(step, readings, constants, at_start, prune)
     if not any(ESTIMATORS[name].drives for name in estimators):
-        return Wiring(dynamics, program, None, (), tuple(at_start), taps)
+        return Wiring(dynamics, program, None, (), tuple(at_start), taps, beyond)
     driven = assemble(dynamics.step(scheme, driven=True), replace(readings, sources=(), pairs=()), constants, (), prune)
     forcings = tuple(dict.fromkeys(response.pairs[0][0] for response in dynamics.responses))
-    return Wiring(dynamics, program, driven, forcings, tuple(at_start), taps)
+    return Wiring(dynamics, program, driven, forcings, tuple(at_start), taps, beyond)
 
 
 def wiring_of(cell: Cell) -> Wiring:

@@ -46,8 +46,9 @@ def steppers(cell: Cell) -> tuple[Any, Any]:
 
 def _slab(cell: Cell) -> int:
     """The replicas that run together."""
-    lanes = wiring_of(cell).dynamics.ensemble.side_by_side
-    return 1 if lanes == 1 else min(max(_SLAB_NUMBERS // points_of(cell) // lanes, 4), 512) * lanes
+    dynamics = wiring_of(cell).dynamics
+    lanes, numbers = dynamics.ensemble.side_by_side, points_of(cell) + dynamics.state_size
+    return 1 if lanes == 1 else min(max(_SLAB_NUMBERS // numbers // lanes, 4), 512) * lanes
 
 
 def _leg(cell: Cell, first: int, count: int, state: State | None) -> tuple[Sums | None, State | None]:

@@ -7,8 +7,9 @@ from mpflow.dynamics.systems.base import Dynamics
 from mpflow.records.method import TUNING
 from mpflow.registry import SYSTEMS
 from mpflow.study import Study
+from mpflow.study.schema import equations_of
 
-PHYSICAL_KEYS = ("system", "forcing", "forcings", "observables", "measure", "initial")
+PHYSICAL_KEYS = ("system", "forcing", "forcings", "observables", "measure", "initial", "scan")
 _PROBED = "probes"
 
 
@@ -31,7 +32,7 @@ def build(physics: str) -> Dynamics:
     if tuning := keys.pop(TUNING, None):
         return build(json.dumps(keys)).tuned(tuning)
     study = Study(**keys)
-    return SYSTEMS[study.system.kind](study)
+    return SYSTEMS[equations_of(study).kind](study)
 
 
 def dynamics_of(study: Study) -> Dynamics:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpflow.dynamics.step import State
 from mpflow.errors import Key, StudyError
-from mpflow.symbolic import Array, Expr, Symbol, evaluate
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, evaluate_each, gradient
 
 Direction = dict[Symbol, float]
 Labelled = Iterable[tuple[Key, Expr]]
@@ -16,8 +16,9 @@ _NEAR, _FAR = np.geomspace(1e2, 1e3, 40), np.geomspace(1e8, 1e9, 40)
 
 
 def require_finite(expressions: Labelled, states: State) -> None:
-    for key, expression in expressions:
-        if not np.isfinite(evaluate(expression, states)).all():
+    labelled = list(expressions)
+    for (key, expression), values in zip(labelled, evaluate_each((one for _, one in labelled), states), strict=True):
+        if not np.isfinite(values).all():
             nudged = {symbol: x + 1e-9 * (abs(x) + 1e-30) * (1 + i) for i, (symbol, x) in enumerate(states.items())}
             if np.isnan(evaluate(expression, states)).any() and (abs(evaluate(expression, nudged)) < 1e12).all():
                 problem = "has no value or no slope at the very point where the system starts, as at the tip of a cone"
@@ -59,7 +60,7 @@ def loose_directions(
     base = {q: units[q] * x for q, x in base.items()}
     candidates = list(np.eye(len(open_axes)))
     if len(open_axes) > 1:  # a symmetry such as a common translation shows as a null vector of the gradients
-        gradients = np.array([units[q] * evaluate(energy.diff(q), base) for q in open_axes])
+        gradients = np.array(evaluate_each(gradient(energy, open_axes), base)) * [[units[q]] for q in open_axes]
         vectors, sizes, _ = np.linalg.svd(np.nan_to_num(gradients, nan=0, posinf=0, neginf=0), full_matrices=False)
         candidates += list(vectors.T[sizes <= 1e-10 * sizes[0]])
     found = []
@@ -85,5 +86,6 @@ def require_steady_state(expressions: Labelled, states: State, directions: Seque
             if far > 2 * near + 1e-3 * abs(here).max():
                 where = " and ".join(map(str, direction))
                 problem = f"has no steady state: it grows with {where}, which the system leaves unconfined"
-                remedy = "confine it, use a velocity or a periodic function, or set `initial` in a bound state's well"
+                remedy = "confine it, as with `bounds`; use a velocity or a periodic function; "
+                remedy += "or set `initial` in a bound state's well"
                 raise StudyError(f"{problem}; {remedy}", key)

@@ -15,6 +15,7 @@ class Ensemble(ABC):
     default_replicas: int
     side_by_side: int  # the most replicas that a kernel runs at once; a batch is a multiple
     smallest_batch: int  # in those multiples
+    default_seconds: float = 60  # of work, beyond which the default number of replicas is cut
     trial_replicas: int  # for timing the step
     most_segments: int  # into which a replica is cut, each of which counts as a sample
     fewest_windows: int  # in an automatic `time`
@@ -64,6 +65,25 @@ class ManyReplicas(Ensemble):
 
     def pilot_replicas(self, affordable: float, most: int) -> int:
         return min(max(int(affordable), int(np.clip(4 * affordable, 128, 512))), most)  # fewer than 512 only where dear
+
+
+class LargeReplicas(ManyReplicas):
+    """Each replica is still one sample, but it is dear, so there are fewer."""
+
+    side_by_side, smallest_batch, trial_replicas = 8, 1, 8
+    default_seconds, pilot_patience = 15, 120.0
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def fewest_replicas(self, segments: int) -> int:
+        return 128 if self.size < 1000 else 32
+
+    def overhead(self, segments: int, points: int) -> float:
+        return super().overhead(segments, points) + 100 * self.size
+
+    def pilot_replicas(self, affordable: float, most: int) -> int:
+        return min(max(int(affordable), 64), most)
 
 
 class FewReplicas(Ensemble):

@@ -8,7 +8,8 @@ import numpy as np
 import sympy as sp
 
 from mpflow.dynamics.step import Draws
-from mpflow.symbolic import Array, Expr, Symbol, apply, coordinates, dot, internal, number
+from mpflow.symbolic import Array, Expr, Symbol, apply, coordinates, dot, gradient, internal, number, symbols_in
+from mpflow.symbolic.indices import Sites
 
 Vector = Sequence[Expr]
 Matrix = Sequence[Vector]
@@ -24,6 +25,27 @@ class Sde:
     state: Sequence[Symbol]
     drift: Vector
     diffusion: Matrix
+
+    def slopes(self, function: Expr) -> dict[Symbol, Expr]:
+        """Its derivative in each coordinate that it holds."""
+        held = [y for y in self.state if y in symbols] if (symbols := symbols_in([sp.sympify(function)])) else []
+        return dict(zip(held, gradient(function, held), strict=True))
+
+    def moved(self, function: Expr, state: Mapping[Symbol, Expr]) -> Expr:
+        return sp.sympify(function, strict=True).xreplace(state)
+
+
+@dataclass(frozen=True)
+class SdeOfASite(Sde):
+    """One coordinate with a noise of its own, which stands for those of all `sites`."""
+
+    sites: Sites
+
+    def slopes(self, function: Expr) -> dict[Symbol, Expr]:
+        return {y: self.sites.slope(function, y) for y in self.state}
+
+    def moved(self, function: Expr, state: Mapping[Symbol, Expr]) -> Expr:
+        return self.sites.moved(function, state)
 
 
 class Mechanics:

@@ -7,7 +7,7 @@ import sympy as sp
 
 from mpflow.dynamics.scales import Energy, walled
 from mpflow.dynamics.step import Draws
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, gradient, symbols_in
 
 GENERIC = 0.7318  # a value at which nothing special happens to a typical expression
 DEPTH = 30  # kT above the least energy, beyond which a measure has no mass to speak of
@@ -19,8 +19,8 @@ _SWEEPS = 8
 def coupled_groups(potential: Expr, positions: Sequence[Symbol]) -> list[list[Symbol]]:
     """The smallest groups of coordinates with no force between groups."""
     groups: list[set[Symbol]] = []
-    for q in positions:
-        linked = symbols_in([potential.diff(q)]) | {q}
+    for q, slope in zip(positions, gradient(potential, positions), strict=True):
+        linked = symbols_in([slope]) | {q}
         touching = [group for group in groups if group & linked]
         groups = [group for group in groups if group not in touching] + [linked.union(*touching)]
     return [[q for q in positions if q in group] for group in groups]

@@ -9,7 +9,7 @@ from operator import add
 
 import sympy as sp
 
-from mpflow.symbolic import Expr, Horner, Symbol
+from mpflow.symbolic import Expr, Horner, Symbol, evaluate
 
 Polynomial = Mapping[tuple[int, ...], float]  # coefficients, by the power of each feature
 _MOST_TERMS = 16  # in an expression that is multiplied out; a longer one is cheaper as a factor
@@ -87,7 +87,7 @@ class Features:
     def of(self, expression: Expr) -> Polynomial | None:
         """None unless the expression is a short polynomial in the features."""
         if not expression.free_symbols:
-            return total([(float(expression), self.one)])
+            return total([(float(evaluate(expression, {})), self.one)])
         if expression.is_Symbol:
             if not (axis := self.axes.get(expression)) or axis.is_periodic:
                 return None

@@ -53,6 +53,9 @@ class Arguments(Code):
         self.real_names.append(name)
         return (self._reals + (len(self.real_names) - 1)).load()
 
+    def knob(self, name: str) -> Vec:
+        return self.number(("knob", name))
+
     def array(self, name: str, kind: Any = F64) -> Pointer:
         return Pointer(self.builder, self.builder.inttoptr(self.count(name).value, kind.as_pointer()), kind)
 
@@ -69,7 +72,9 @@ class Kernel:
     It is a numba `cfunc` whose whole body is one `intrinsic`, which are both in numba's public extension API.
     """
 
-    def __init__(self, write: Callable[[Arguments], None]) -> None:
+    def __init__(self, write: Callable[[Arguments], None], kept: object = None) -> None:
+        self._kept = kept  # what owns the memory that the code reads by its address
+
         @intrinsic
         def written(_: Any, integers: Any, reals: Any) -> Any:
             def generate(_context: Any, builder: Any, _signature: Any, pointers: Any) -> None:

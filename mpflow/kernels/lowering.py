@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 from functools import reduce
 
 from mpflow.kernels import functions
+from mpflow.kernels.splines import Patch
 from mpflow.kernels.vector import Code, Vec
-from mpflow.symbolic import Expr, Floor, Horner, Symbol, Where
+from mpflow.symbolic import Expr, Floor, Horner, Knob, Symbol, Tabulated, Where
 
 
 class Scope:
@@ -16,10 +17,12 @@ class Scope:
     def __init__(self, code: Code, values: Mapping[Symbol, Vec], fetch: Callable[[Symbol], Vec] | None = None) -> None:
         self.code, self.values, self.fetch = code, dict(values), fetch
         self._known: dict[Expr, Vec] = {}
+        self._patches: dict[tuple[object, ...], Patch] = {}
 
     def assign(self, updates: Mapping[Symbol, Expr]) -> None:
         self.values |= {symbol: self.value(expression) for symbol, expression in updates.items()}
         self._known.clear()
+        self._patches.clear()
 
     def value(self, node: Expr) -> Vec:
         if node.is_Symbol:
@@ -31,8 +34,15 @@ class Scope:
         return self._known[node]
 
     def _write(self, node: Expr) -> Vec:
+        if isinstance(node, Knob):
+            return self.code.knob(node.name)
         if not node.args:
             return self.code.real(float(node))
+        if isinstance(node, Tabulated):
+            derivative, point = node.args[0].value, node.args[1:]
+            if (key := (derivative.spline, point)) not in self._patches:
+                self._patches[key] = Patch(self.code, derivative.spline, list(map(self.value, point)))
+            return self._patches[key].derivative(derivative.orders)
         if node.is_Pow:
             return self._power(*node.args)
         if node.is_Add:

@@ -5,13 +5,17 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from mpflow.dynamics.systems.base import Dynamics
-from mpflow.kernels.jit import Kernel, aligned_zeros
+from mpflow.kernels.jit import COMPILING, Arguments, Kernel, aligned_zeros, register_width
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Seeds
 from mpflow.kernels.tally import Tally
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, internal, knobs_in, symbols_in
+
+_MOST_KERNELS = 64
+_kernels: dict[object, Kernel] = {}  # the least recently used first
 
 
 class Stepper(ABC):
@@ -21,6 +25,21 @@ class Stepper(ABC):
 
     def __init__(self, dynamics: Dynamics, program: Program) -> None:
         self.dynamics, self.program = dynamics, program
+        self._parts = sp.Tuple(*program.prepare.updates.values(), *program.updates, *program.readings.expressions)
+        self.knobs = {("knob", knob.name): float(knob) for knob in knobs_in([self._parts])}
+
+    def compiled(self, write: Callable[[Arguments], None], *shape: object) -> Kernel:
+        """The points of a scan differ in their knobs alone, and share a kernel. `shape` is all else that it knows."""
+        program, blank = self.program, {knob: internal(f"knob {knob.name}") for knob in knobs_in([self._parts])}
+        stages = [(stage.role, *stage.updates) for stage in (program.prepare, *program.before, *program.after)]
+        shares = tuple(source.own_share for source in program.readings.sources)
+        layout = (tuple(stages), len(program.before), shares, program.readings.pairs, program.state, program.constants)
+        key = (type(self), self._parts.xreplace(blank), layout, tuple(program.noises), shape, register_width())
+        with COMPILING:
+            _kernels[key] = kernel = _kernels.pop(key, None) or Kernel(write, self._parts)
+            if len(_kernels) > _MOST_KERNELS:
+                del _kernels[next(iter(_kernels))]
+        return kernel
 
     @abstractmethod
     def start(
@@ -35,7 +54,7 @@ class Paths(ABC):
     def __init__(self, stepper: Stepper, tally: Tally, constants: Mapping[Symbol, float]) -> None:
         self.stepper, self.tally = stepper, tally
         self.arrays: dict[str, Array] = dict(tally.arrays)
-        self.arguments: dict[Any, Any] = {**constants, "block": tally.block, "lags": tally.lags}
+        self.arguments: dict[Any, Any] = {**constants, **stepper.knobs, "block": tally.block, "lags": tally.lags}
         self._call: Callable[[Mapping[str, int]], None] | None = None  # until `arguments` change
 
     def _seed(self, seeds: Seeds, width: int, depth: int) -> None:
@@ -68,6 +87,10 @@ class Paths(ABC):
     def measure(self, expression: Expr) -> Array:
         """Its value now, for each lane of the tally."""
         return np.array(np.broadcast_to(evaluate(expression, self.state()), self.tally.lanes))
+
+    def probe(self, expression: Expr) -> Array:
+        """As `measure`. One of a coordinate that the kernel has dropped is 0."""
+        return self.measure(expression if symbols_in([expression]) <= self.state().keys() else sp.S.Zero)
 
     def diverged(self, settled: bool, lanes: Array | None = None) -> bool:
         """In these `lanes`, or in all. Bounds hold only after the burn-in: a far start may pass them."""

@@ -2,10 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 
 from mpflow.dynamics.step import Stage, Step
 from mpflow.estimators.readings import Readings
-from mpflow.symbolic import Expr, Horner, Symbol, nodes, symbols_in
+from mpflow.symbolic import Expr, Horner, Symbol, Tabulated, nodes, symbols_in
+from mpflow.symbolic.indices import Element, Total, field_of, free_indices, is_bookkeeping
+
+_PER_SITE = 4  # operations to load and store a value
 
 
 @dataclass(frozen=True)
@@ -18,15 +22,42 @@ class Program:
     state: tuple[Symbol, ...]
     constants: tuple[Symbol, ...]
 
-    def cost(self) -> float:
-        """Nanoseconds for one step of one lane, roughly. It sizes batches, so it must never read a clock."""
-        stages = (*self.before, *self.after)
-        every = list(nodes([*self.readings.expressions, *(new for stage in stages for new in stage.updates.values())]))
-        operations = sum(len(node.args) - 1 if node.is_Add or node.is_Mul else _price(node) for node in every)
-        return 0.3 * len(self.noises) + 0.02 * (operations + 4 * len(self.readings.pairs) + 5)
+    @property
+    def updates(self) -> list[Expr]:
+        """The new values in one step."""
+        return [new for stage in (*self.before, *self.after) for new in stage.updates.values()]
+
+    def cost(self, sites: int = 0) -> float:
+        """Nanoseconds for one step of one lane, roughly. It sizes batches, so it must never read a clock.
+
+        With `sites`, the stages are loops over that many.
+        """
+        if sites:
+            operations = _in_loops(self.readings.expressions, 1, set()) + _in_loops(self.updates, sites, set())
+            operations += _PER_SITE * sites * len(self.updates)
+        else:
+            operations = sum(map(_price, nodes([*self.readings.expressions, *self.updates])))
+        return 0.3 * len(self.noises) * (sites or 1) + 0.02 * (operations + 4 * len(self.readings.pairs) + 5)
+
+
+def _in_loops(expressions: Iterable[Expr], turns: int, seen: set[Expr]) -> int:
+    operations, stack = 0, list(expressions)
+    while stack:
+        if (node := stack.pop()) not in seen:
+            seen.add(node)
+            if isinstance(node, Total):
+                operations += _in_loops(node.args[:1], int(node.args[3]) * (turns if free_indices(node) else 1), set())
+            else:
+                operations += turns * _price(node)
+                stack += () if isinstance(node, Element) else node.args
+    return operations
 
 
 def _price(node: Expr) -> int:
+    if node.is_Add or node.is_Mul:
+        return len(node.args) - 1
+    if isinstance(node, Element | Tabulated):
+        return 2 if isinstance(node, Element) else 10 * 6 ** (len(node.args) - 1)
     if node.is_Pow:
         return 60 if not node.exp.is_Rational else 2 if node.exp.is_Integer and node.exp > 0 else 12
     if isinstance(node, Horner):
@@ -40,6 +71,7 @@ def assemble(
 ) -> Program:
     """With `prune`, a coordinate is dropped if neither the readings nor `also_read` can ever feel it."""
     read = symbols_in(readings.expressions)
+    read |= {field_of(node) for node in nodes(readings.expressions) if isinstance(node, Element)}
     stale = not step.ends_with_fresh_forces and not read.isdisjoint(step.forces.updates)
     uses: dict[Symbol, set[Symbol]] = {}
     for stage in (step.forces, *step.stages):
@@ -59,6 +91,6 @@ def assemble(
         readings=readings,
         after=tuple(map(kept, step.stages)),
         noises={symbol: stream for symbol, stream in step.noises.items() if symbol in live},
-        state=tuple(sorted(live - set(fixed) - set(step.noises), key=str)),
+        state=tuple(sorted(filterfalse(is_bookkeeping, live - set(fixed) - set(step.noises)), key=str)),
         constants=fixed,
     )

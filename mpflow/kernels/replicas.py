@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mpflow.dynamics.systems.base import Dynamics
-from mpflow.kernels.jit import Arguments, Kernel, aligned_zeros, register_width
+from mpflow.kernels.jit import Arguments, aligned_zeros, register_width
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.paths import Paths, Stepper
 from mpflow.kernels.program import Program
@@ -22,7 +22,7 @@ class ReplicaStepper(Stepper):
         # waits; a system of many coordinates fills them by itself.
         self.width = register_width() * (4 if len(program.state) <= 12 else 2 if len(program.state) <= 36 else 1)
         self.depth = 32 if len(program.noises) <= 4 else 16
-        self.kernel = Kernel(self._write)
+        self.kernel = self.compiled(self._write)
 
     def _write(self, code: Arguments) -> None:
         program, width = self.program, self.width

@@ -13,7 +13,7 @@ import numpy as np
 
 from mpflow.dynamics.step import Stage
 from mpflow.dynamics.systems.particles import Particles
-from mpflow.kernels.jit import Arguments, Kernel, aligned_zeros
+from mpflow.kernels.jit import Arguments, aligned_zeros
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.neighbours import WIDTH, NeighbourList
 from mpflow.kernels.pairs import PairWriter
@@ -22,7 +22,7 @@ from mpflow.kernels.program import Program
 from mpflow.kernels.random import Noise, Seeds
 from mpflow.kernels.tally import Tally, TallyWriter
 from mpflow.kernels.vector import F32, I64, Pointer, Variable, Vec
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, internal, knobs_in, symbols_in
 
 _DEPTH = 2  # normals are made for two steps at a time, the fewest that Box-Muller gives
 
@@ -33,7 +33,12 @@ class SiteStepper(Stepper):
     def __init__(self, dynamics: Particles, program: Program) -> None:
         super().__init__(dynamics, program)
         self.fields = [symbol for symbol in program.state if symbol not in dynamics.shifts]
-        self.kernel = Kernel(lambda code: _Writer(code, self).write())
+        pair = dynamics.pair_force and dynamics.pair_force.strength
+        knobs = knobs_in([pair] * bool(dynamics.pair_force))
+        self.knobs |= {("knob", knob.name): float(knob) for knob in knobs}
+        pair = pair.xreplace({knob: internal(f"knob {knob.name}") for knob in knobs}) if knobs else pair
+        shape = (pair, dynamics.collective, dynamics.bath_sites is None, *dynamics.shifts.items())
+        self.kernel = self.compiled(lambda code: _Writer(code, self).write(), *shape)
 
     def start(
         self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int

@@ -69,6 +69,7 @@ class Vec:
     __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
     __and__, __or__, __xor__ = _operator("", "and_"), _operator("", "or_"), _operator("", "xor")
     __lshift__, __rshift__ = _operator("", "shl"), _operator("", "lshr")
+    __mod__ = _operator("", "urem")
     signed_shift = _operator("", "ashr")
     __lt__, __gt__, equals = _comparison("<"), _comparison(">"), _comparison("==")
 
@@ -96,6 +97,10 @@ class Vec:
         else:
             cast = self.builder.sitofp
         return self.new(cast(self.value, shaped(kind, self.width)))
+
+    def truncated(self) -> "Vec":
+        """A float to int64, by way of int32, for which every processor has a vector instruction."""
+        return self.new(self.builder.fptosi(self.value, shaped(I32, self.width))).to(I64)
 
     def intrinsic(self, name: str) -> "Vec":
         suffix = ("" if self.width == 1 else f"v{self.width}") + self.kind.intrinsic_name
@@ -172,6 +177,10 @@ class Code:
     def real(self, value: float, width: int = 1) -> Vec:
         return Vec(self.builder, F64(float(value))).widen(width)
 
+    def knob(self, name: str) -> Vec:
+        """The value of a number that a scan turns."""
+        raise NotImplementedError
+
     def integer(self, value: int) -> Vec:
         return Vec(self.builder, I64(value))
 
@@ -208,3 +217,10 @@ def join(parts: Sequence[Vec]) -> Vec:
         return parts[0]
     left, right = join(parts[: len(parts) // 2]), join(parts[len(parts) // 2 :])
     return left.pick(range(2 * left.width), right)
+
+
+def join_lanes(scalars: Sequence[Vec]) -> Vec:
+    vector = scalars[0].widen(len(scalars))
+    for lane, scalar in enumerate(scalars[1:], 1):
+        vector = vector.new(vector.builder.insert_element(vector.value, scalar.value, I32(lane)))
+    return vector

@@ -19,6 +19,10 @@ class Kind(StrEnum):
     LARGEST = "largest"  # no moments: the largest distances of its samples from their median, in falling order
     MEMORY = "memory"  # each probe at the start of the run as x, and a window later as y
     ESCAPED = "escaped"  # 1 for a replica that left its bound state
+    BEYOND_TABLES = "beyond"  # the share of the steps at which a table had no value as x, and 1 if there were any as y
+    REAL = "real"  # of the susceptibility, at each frequency
+    IMAGINARY = "imag"
+    IMPULSE = "impulse"  # R(t) at each lag
     FINAL = "final"  # a number about one whole replica
     MONITOR = "monitor"  # what a system watches, such as its temperature
 
@@ -43,3 +47,4 @@ class Series:
 
 
 MEAN, DRIFT, MEMORY, ESCAPED = map(Series, (Kind.MEAN, Kind.DRIFT, Kind.MEMORY, Kind.ESCAPED))
+BEYOND_TABLES = Series(Kind.BEYOND_TABLES)

@@ -7,7 +7,8 @@ from mpflow.records.doubt import Doubt
 from mpflow.study import fields
 from mpflow.study.expressions import bare_euler_names
 
-_EXPRESSION_KEYS = {"potential", "drift", "diffusion", "bond", "onsite", "pair", "forcing", "forcings", "observables"}
+_EXPRESSION_KEYS = {"potential", "force", "drift", "diffusion", "definitions", "bond", "onsite", "pair"}
+_EXPRESSION_KEYS |= {"forcing", "forcings", "observables"}
 
 
 def flat_diffusion(written: Any) -> Iterator[Doubt]:
@@ -26,7 +27,7 @@ def flat_diffusion(written: Any) -> Iterator[Doubt]:
 def _expressions(value: Any, inside: bool = False) -> Iterator[str]:
     if isinstance(value, Mapping):
         for key, entry in value.items():
-            if key not in ("parameter", "parameters", "reference") or (inside and key != "parameter"):
+            if key not in ("parameter", "parameters", "reference", "tables", "scan") or (inside and key != "parameter"):
                 yield from _expressions(entry, inside or key in _EXPRESSION_KEYS)
     elif isinstance(value, list):
         for entry in value:
@@ -38,7 +39,10 @@ def _expressions(value: Any, inside: bool = False) -> Iterator[str]:
 def undefined_constants(keys: Mapping[str, Any]) -> Iterator[Doubt]:
     """From a checked study's keys."""
     used = {name for text in _expressions(keys) for name in bare_euler_names(text)}
-    for name in sorted(used - keys["system"].get("parameters", {}).keys()):
+    defined = {
+        name for key in ("parameters", "definitions", "variables", "tables") for name in keys["system"].get(key, ())
+    }
+    for name in sorted(used - defined):
         warning = (
             f"{name} is read as Euler's number, 2.718; write exp(1) for that, or give {name} a value in `parameters`"
         )

@@ -6,6 +6,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -13,7 +14,8 @@ from sympy.printing.str import StrPrinter
 
 from mpflow.study import limits
 from mpflow.study.names import nearest
-from mpflow.symbolic import NUMPY_FUNCTIONS, Expr, Floor, Where, evaluate, nodes, number
+from mpflow.symbolic import NUMPY_FUNCTIONS, Expr, Floor, Knob, Opaque, Where, evaluate, knobs_in, number
+from mpflow.symbolic.indices import Element, Total
 
 
 class ExpressionError(ValueError):
@@ -62,6 +64,7 @@ _GREEK = {"π": "pi", "β": "beta", "γ": "gamma"}
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _KEYWORD = "lambda"  # a common name for a constant, but not one that Python's parser accepts
 _MOST_NODES = 200_000
+_MOST_LEVELS = 100  # beyond which sympy meets Python's limit on recursion
 
 
 def identifier(name: str) -> str:
@@ -78,9 +81,7 @@ def _normalise(text: str) -> str:
 
 def _syntax_hint(text: str) -> str:
     if ";" in text or re.search(r"(?<![<>=!])=(?!=)", text):
-        return (
-            "it cannot hold definitions after `;` or `=`: put constants under system.parameters, and write the rest out"
-        )
+        return "it cannot hold definitions after `;` or `=`: put them under system.definitions or system.parameters"
     if fortran := re.search(r"(?<![\w.])([\d.]+)[dD]([-+]?\d+)", text):
         return f"write the exponent with an e: {fortran[1]}e{fortran[2]}"
     if text.count("(") != text.count(")"):
@@ -133,17 +134,7 @@ def bare_euler_names(text: str) -> set[str]:
 
 def parse(text: str, names: Mapping[str, Expr], hint: str = "") -> Expr:
     """The expression over `names`. `hint` says which names there are, for the message on an unknown one."""
-    result = _SyntaxWalker(names, hint).value(syntax_tree(text), 0)
-    sizes: dict[Expr, int] = {}
-
-    def size(node: Expr) -> int:
-        if node not in sizes:
-            sizes[node] = 1 + sum(map(size, node.args))
-        return sizes[node]
-
-    if size(result) > _MOST_NODES:
-        raise ExpressionError("the expression has too many nested abs, min, max or conditions; simplify it")
-    return result
+    return SyntaxWalker(names, hint).parse(text)
 
 
 def constant(text: str, names: Mapping[str, float] | None = None) -> float:
@@ -151,12 +142,18 @@ def constant(text: str, names: Mapping[str, float] | None = None) -> float:
     return float(parse(text, values, "a plain number is needed here"))
 
 
-class _SyntaxWalker:
+class SyntaxWalker:
     """Turns the nodes of Python's syntax tree that are mathematics into sympy, and refuses all others."""
 
     def __init__(self, names: Mapping[str, Expr], hint: str) -> None:
         self.names = {**{name: sp.Float(value) for name, value in CONSTANTS.items()}, **names}
         self.hint = hint
+
+    def parse(self, text: str) -> Expr:
+        result = self.value(syntax_tree(text), 0)
+        if _extent(result)[0] > _MOST_NODES:
+            raise ExpressionError("the expression has too many nested abs, min, max or conditions; simplify it")
+        return result
 
     def value(self, node: ast.expr, depth: int) -> Expr:
         if depth > limits.EXPRESSION_DEPTH:
@@ -172,9 +169,9 @@ class _SyntaxWalker:
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 return (-1 if isinstance(sign, ast.USub) else 1) * self.value(operand, depth)
             case ast.BinOp(op=ast.Add() | ast.Sub()):
-                return _checked(sp.Add(*self.chain(node, ast.Add, ast.Sub, lambda term: -term, depth)))
+                return checked(sp.Add(*self.chain(node, ast.Add, ast.Sub, lambda term: -term, depth)))
             case ast.BinOp(op=ast.Mult() | ast.Div()):
-                return _checked(sp.Mul(*self.chain(node, ast.Mult, ast.Div, _reciprocal, depth)))
+                return checked(sp.Mul(*self.chain(node, ast.Mult, ast.Div, _reciprocal, depth)))
             case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
                 return _power(self.value(base, depth), self.value(exponent, depth))
             case ast.BinOp(op=ast.Mod(), left=left, right=right):
@@ -224,7 +221,7 @@ class _SyntaxWalker:
         if not fewest <= len(arguments) <= most:
             count = str(fewest) if fewest == most else f"{fewest} to {most}"
             raise ExpressionError(f"{name} takes {count} argument(s), not {len(arguments)}; decimals take a point")
-        return _checked(function(*(self.value(argument, depth) for argument in arguments)))
+        return checked(function(*(self.value(argument, depth) for argument in arguments)))
 
     def piecewise(self, pieces: list[ast.expr], depth: int) -> Expr:
         match pieces:
@@ -262,6 +259,8 @@ def _reciprocal(value: Expr) -> Expr:
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
+    if knobs := knobs_in([exponent]):  # a whole exponent allows a negative base, so the kernel must know it
+        exponent = checked(exponent.xreplace({knob: number(float(knob)) for knob in knobs}))
     if exponent.is_Number:
         if abs(exponent) > limits.EXPONENT:
             raise ExpressionError(f"the exponent {float(exponent):g} is beyond the limit of {limits.EXPONENT}")
@@ -271,20 +270,34 @@ def _power(base: Expr, exponent: Expr) -> Expr:
             exponent = sp.Float(float(exponent))  # an exact root of a huge fraction could take sympy for ever
     elif base.is_Number and base <= 0:
         raise ExpressionError("a variable power needs a positive base")
-    return _checked(base**exponent)
+    return checked(base**exponent)
 
 
-def _checked(value: Expr) -> Expr:
-    """Refuses what is not real and finite, and folds constants, so that sympy never meets a huge exact number."""
-    for node in nodes([value]):
-        if node.is_Symbol:
-            continue
-        known = node.func in NUMPY_FUNCTIONS if node.args else node.is_real and abs(node) <= 1e300
-        if not known or (node.is_Rational and node.q > 1e300):
-            raise ExpressionError("part of the expression is not a finite real number (the limit is 1e300)")
-        if node.is_Pow and node.exp.is_Number and abs(node.exp) > limits.EXPONENT:
-            raise ExpressionError(f"a combined exponent is beyond the limit of {limits.EXPONENT}")
-    if value.is_Rational or any(node.is_Symbol for node in nodes([value])):
+@lru_cache(maxsize=2**16)
+def _extent(node: Expr) -> tuple[int, int]:
+    """Its nodes if it were written out, and its depth."""
+    sizes, depths = zip((0, 0), *map(_extent, node.args), strict=True)
+    return 1 + sum(sizes), 1 + max(depths)
+
+
+@lru_cache(maxsize=2**16)
+def _varies(node: Expr) -> bool:
+    """Whether it holds a variable. It refuses what is not real and finite."""
+    if node.is_Symbol or isinstance(node, Opaque):
+        return node.is_Symbol or isinstance(node, Knob)
+    known = node.func in (*NUMPY_FUNCTIONS, Element, Total) if node.args else node.is_real and abs(node) <= 1e300
+    if not known or (node.is_Rational and node.q > 1e300):
+        raise ExpressionError("part of the expression is not a finite real number (the limit is 1e300)")
+    if node.is_Pow and node.exp.is_Number and abs(node.exp) > limits.EXPONENT:
+        raise ExpressionError(f"a combined exponent is beyond the limit of {limits.EXPONENT}")
+    return any(list(map(_varies, node.args)))
+
+
+def checked(value: Expr) -> Expr:
+    """Folds constants, so that sympy never meets a huge exact number."""
+    if _extent(value)[1] > _MOST_LEVELS:
+        raise ExpressionError("with its definitions, the expression is nested too deeply; simplify it")
+    if _varies(value) or value.is_Rational:
         return value
     folded = float(evaluate(value, {}))
     if not abs(folded) <= 1e300:

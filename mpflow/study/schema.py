@@ -12,16 +12,17 @@ from mpflow.errors import StudyError
 from mpflow.records.doubt import Doubt
 from mpflow.records.method import AUTO
 from mpflow.registry import SCHEMES, SYSTEMS
-from mpflow.study import ambiguities, fields, limits, names
+from mpflow.study import ambiguities, fields, limits, names, scans, short_forms
 from mpflow.study.equations import Equations, read_equations
-from mpflow.study.expressions import identifier, names_in
+from mpflow.study.expressions import identifier
 from mpflow.study.fields import SCALAR, Section, by_name, list_of, many, named, one_of, or_auto, reads, words
-from mpflow.study.system import NUMERIC_KEYS, Initial, System
+from mpflow.study.system import COMMON_KEYS, Initial, System, by_identifier
+from mpflow.study.tables import beside
 from mpflow.study.text import Provenance, read_file, read_text
 
 Forcing = tuple[str, ...] | dict[str, str]
 
-_FORCING = {"anyOf": [many(SCALAR), {"type": "object", "properties": {"parameter": {"type": "string"}}}]}
+_FORCING = {"anyOf": [many(SCALAR), {"type": "object", "properties": {"parameter": many({"type": "string"})}}]}
 _MEASURES = ("mobility", "viscosity", "conductance")
 _EXACT = ("auto", "always", "never")
 
@@ -46,6 +47,10 @@ def _reference(value: Any) -> Any:
 
 def _strengths(value: Any) -> Any:
     return list_of(fields.positive, limits.RESPONSES)(value) if fields.is_list(value) else fields.positive(value)
+
+
+def _frequencies(value: Any) -> Any:
+    return or_auto(list_of(fields.not_negative, limits.FREQUENCIES, distinct=True))(value) or AUTO
 
 
 _schemes = list_of(lambda value: names.scheme_name(fields.text(value)), limits.CELLS, distinct=True)
@@ -106,22 +111,33 @@ class Study(Section):
     """Known responses: {observable: value}, or {forcing: {observable: value}}."""
     exact: Annotated[str, reads(one_of(*_EXACT), words(*_EXACT))] = "auto"
     """Whether a run also computes exact values; auto does so when they are cheap."""
+    scan: Annotated[dict[str, tuple[float, ...]], reads(scans.read_scan, by_name(many(SCALAR)))] = {}  # noqa: RUF012
+    """The values of beta, gamma, mass, size, parameters or numbers of a chain or a fluid: every combination is run."""
+    frequencies: Annotated[tuple[float, ...] | str | None, reads(_frequencies, many(SCALAR))] = None
+    """The angular frequencies at which the susceptibility is wanted, or auto."""
 
     _source: Provenance = PrivateAttr(default_factory=Provenance)
     _equations: Equations = PrivateAttr()
+    _numbers: dict[str, Any] = PrivateAttr()
     _written_diffusion: Any = PrivateAttr(None)
+    _written_tables: Any = PrivateAttr(None)
 
     def __init__(self, /, **keys: Any) -> None:
+        keys = _at_the_first_point(short_forms.with_a_start_by_letter(short_forms.with_a_forcing_each(keys)))
         try:
             super().__init__(**keys)
         except ValidationError as error:
             raise _first_problem(error) from None
         _check_forcings(self)
-        _check_parameters_stay_fixed(self, keys["system"])
         _check_sizes(self)
+        written = keys["system"] if isinstance(keys["system"], Mapping) else {}
+        forcings, observables = self.named_forcings, self.observables or {}
+        varied = {identifier(entry["parameter"]) for entry in forcings.values() if isinstance(entry, dict)}
+        self._numbers = short_forms.numbers_as_written(written, self.system, varied, self.scan)
         with located(self):
-            self._equations = read_equations(self.system, self.named_forcings, self.observables or {}, self.initial)
-        self._written_diffusion = keys["system"].get("diffusion") if isinstance(keys["system"], Mapping) else None
+            self._equations = read_equations(self.system, forcings, observables, self.initial, self.scan, self._numbers)
+        self._written_diffusion, self._written_tables = written.get("diffusion"), written.get("tables")
+        _check_scan(self)
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
@@ -146,7 +162,10 @@ class Study(Section):
         try:
             if not isinstance(data, Mapping):
                 raise StudyError("a study needs the keys system, forcing and observables; `mpflow init` writes one")
-            study = cls(**{str(key): value for key, value in data.items()})
+            keys = {str(key): value for key, value in data.items()}
+            if isinstance(system := keys.get("system"), Mapping) and "tables" in system:
+                keys["system"] = {**system, "tables": beside(source.file, system["tables"])}
+            study = cls(**keys)
         except StudyError as error:
             raise source.locate(error) from None
         study._source = source
@@ -160,13 +179,13 @@ class Study(Section):
         """
         copy = self._from_data(self.to_dict() | changes, self._source)
         if "system" not in changes:
-            copy._written_diffusion = self._written_diffusion
+            copy._written_diffusion, copy._written_tables = self._written_diffusion, self._written_tables
         return copy
 
     def to_dict(self) -> dict[str, Any]:
         """The keys as plain data, from which the same study can be built again."""
         keys = self.model_dump(exclude_none=True)
-        taken = SYSTEMS[self.system.kind].keys | {"parameters"}
+        taken, keys["system"] = SYSTEMS[self.system.kind].keys | COMMON_KEYS, keys["system"] | self._numbers
         keys["system"] = {key: value for key, value in keys["system"].items() if key in taken and value != {}}
         keys["initial"] = {letter: point for letter, point in keys["initial"].items() if point}
         return {key: value for key, value in keys.items() if value not in ([], {})}
@@ -194,6 +213,35 @@ def load(study: StudyLike) -> Study:
 
 def equations_of(study: Study) -> Equations:
     return study._equations
+
+
+def points_of(study: Study) -> dict[str, Study]:
+    """By label, the study at each point of its scan. Each scans over its own values alone."""
+    found, system = {}, study.to_dict()["system"]
+    for point in scans.points_of(study.scan) if study.scan else ():
+        with at_point(label := scans.label_of(point)):
+            found[label] = study.replace(system=system, scan={name: [value] for name, value in point.items()})
+        found[label]._written_diffusion = study._written_diffusion
+    return found
+
+
+@contextmanager
+def at_point(label: str) -> Iterator[None]:
+    try:
+        yield
+    except StudyError as error:
+        raise StudyError(f"at {label}: {error.problem}", error.key, error.place) from None
+
+
+def as_a_file(study: Study) -> dict[str, Any]:
+    """Its keys, with tables as the files that they came from."""
+    keys, written = study.to_dict(), study._written_tables or {}
+    for name, entry in written.items():
+        if isinstance(entry, str) or (isinstance(entry, Mapping) and "file" in entry):
+            place = entry if isinstance(entry, str) else entry["file"]
+            full = os.path.abspath(place)
+            keys["system"]["tables"][name] = full if isinstance(entry, str) else {**entry, "file": full}
+    return keys
 
 
 def ambiguities_of(study: Study) -> tuple[Doubt, ...]:
@@ -234,19 +282,32 @@ def _check_forcings(study: Study) -> None:
             raise StudyError("this key is required, unless `measure` is given; add it", (key,))
 
 
-def _check_parameters_stay_fixed(study: Study, system: Any) -> None:
-    """A parameter inside beta, gamma, mass or period would add a term to the derivative that we do not compute."""
-    varied = {identifier(entry["parameter"]) for entry in study.named_forcings.values() if isinstance(entry, dict)}
+def _at_the_first_point(keys: dict[str, Any]) -> dict[str, Any]:
+    """A scanned number needs no other value in the system."""
+    if not keys.get("scan") or not isinstance(keys.get("system"), Mapping):
+        return keys
+    try:
+        first = {name: values[0] for name, values in scans.read_scan(keys["scan"]).items()}
+    except ValueError as error:
+        raise StudyError(str(error), ("scan", *getattr(error, "key", ()))) from None
+    return keys | {"system": scans.system_at(keys["system"], first)}
 
-    def used(value: Any) -> set[str]:
-        if fields.is_list(value):
-            return set().union(*map(used, fields.entries(value)))
-        return set() if value is None else names_in(fields.text(value))
 
-    for key in NUMERIC_KEYS if varied and isinstance(system, Mapping) else ():
-        if both := varied & used(system.get(key)):
-            problem = f"holds {min(both)}, whose sensitivity is asked; write a number, or use {{parameter: beta}}"
-            raise StudyError(problem, ("system", key))
+def _check_scan(study: Study) -> None:
+    if not study.scan:
+        return
+    if study.reference:
+        raise StudyError("would stand for every point of the `scan`; remove one or the other", ("reference",))
+    keys = study.to_dict()
+    system = {key: one for key, one in keys["system"].items() if key not in ("tables", *COMMON_KEYS)}
+    texts = [system, study.named_forcings, study.observables]
+    used = short_forms.names_used(texts, by_identifier(study.system.definitions))
+    for name in study.scan:
+        if name in study.system.parameters and identifier(name) not in used:
+            problem = f"no expression holds it{names.nearest(name, [*used, *system])}"
+            raise StudyError(
+                f"{problem}; scan a parameter, beta, gamma, mass or a number of the system", ("scan", name)
+            )
 
 
 def _check_sizes(study: Study) -> None:

@@ -10,37 +10,92 @@ from pydantic import model_validator
 
 from mpflow.registry import SYSTEMS
 from mpflow.study import fields, limits
-from mpflow.study.expressions import ALSO_NAMES, FUNCTIONS, constant, identifier
+from mpflow.study.expressions import ALSO_NAMES, FUNCTIONS, identifier, names_in
 from mpflow.study.fields import SCALAR, InnerError, Section, list_of, many, one_of, reads, words
+from mpflow.study.language import FREE_INDEX, Language, Walker, circle_in
+from mpflow.study.tables import Table, read_table
+from mpflow.symbolic import number
 
 Expression = Annotated[str, reads(fields.text, SCALAR)]
 Positive = Annotated[float, reads(fields.positive, SCALAR)]
-Reals = Annotated[tuple[float, ...], reads(list_of(fields.real), many(SCALAR))]
+Reals = Annotated[tuple[float, ...], reads(list_of(fields.real, limits.SIZE), many(SCALAR))]
+Vector = Annotated[tuple[str, ...] | None, reads(list_of(fields.text), many(SCALAR))]
+Walls = tuple[float | None, float | None]
 
 # Keys whose numbers may be written with the parameters.
 NUMERIC_KEYS = ("period", "beta", "gamma", "mass")
+PLACING_KEYS = ("size", "bounds")  # and these
+COMMON_KEYS = frozenset({"parameters", "definitions"})  # that every kind of system takes
+LOOPED = "{} in loops"  # the name of the kind that takes a large `size`
+_KINDS = ("potential", "drift", "chain", "fluid")
+_CALCULI = ("ito", "stratonovich")
+_OPTIONAL = {"type": ["number", "string", "null"]}
 
 
 def _dynamics_names() -> list[str]:
-    return [name for name, kind in SYSTEMS.items() if "potential" in kind.keys]
+    return [name for name, kind in SYSTEMS.items() if "potential" in kind.keys and not name.endswith(LOOPED.format(""))]
 
 
 def _dynamics(value: Any) -> Any:
     return one_of(*_dynamics_names())(value)
 
 
-def _parameters(value: Any) -> dict[str, float]:
-    values = fields.named(fields.real)(value)
-    for name in values:
-        word = identifier(name)
-        taken = (
-            word in ("pi", "beta", "gamma")
-            or word.lower() in FUNCTIONS.keys() - ALSO_NAMES
-            or re.fullmatch(r"[qpy]\d+", word)
-        )
-        if taken or not word.isidentifier() or keyword.iskeyword(word):
-            raise InnerError("this name is reserved, or is no single word; choose another", name)
-    return values
+def _name(name: Any) -> str:
+    word = identifier(text := fields.text(name))
+    taken = re.fullmatch(r"pi|beta|gamma|[qpy]\d+", word) or word.lower() in FUNCTIONS.keys() - ALSO_NAMES
+    if taken or not word.isidentifier() or keyword.iskeyword(word):
+        raise ValueError("this name is reserved, or is no single word; choose another")
+    return text
+
+
+def _named(reader: fields.Reader, most: int = limits.RESPONSES) -> fields.Reader:
+    def read(value: Any) -> dict[str, Any]:
+        values: dict[str, Any] = fields.named(reader, most)(value)
+        for name in values:
+            fields.at(name, _name, name)
+        return values
+
+    return read
+
+
+_parameters = _named(fields.real)
+
+
+def _definition(value: Any) -> str:
+    names_in(text := fields.text(value))  # one that nothing uses must still be readable
+    return text
+
+
+def _definitions(value: Any) -> dict[str, str]:
+    texts: dict[str, str] = _named(_definition, limits.DEFINITIONS)(value)
+    if circle := circle_in(by_identifier(texts)):
+        raise InnerError(f"is circular: {' needs '.join(circle)}", circle[0])
+    return texts
+
+
+def by_identifier(entries: Mapping[str, Any]) -> dict[str, Any]:
+    return {identifier(name): entry for name, entry in entries.items()}
+
+
+def _diffusion(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return list_of(list_of(fields.text))(value)
+    if list(value) != ["diagonal"]:
+        raise ValueError("expected one expression, {diagonal: [...]}, or a matrix with a row for each coordinate")
+    return {"diagonal": fields.at("diagonal", list_of(fields.text), value["diagonal"])}
+
+
+def _is_none(entry: Any) -> bool:
+    return entry is None or str(entry).lower() in ("none", "inf", "+inf", "-inf", ".inf", "-.inf")
+
+
+def _walls(value: Any) -> Walls:
+    if not fields.is_list(value) or len(ends := fields.entries(value)) != 2:
+        raise ValueError("expected [lower, upper], with null where there is no wall")
+    low, high = (None if _is_none(end) else fields.real(end) for end in ends)
+    if low is not None and high is not None and low >= high:
+        raise ValueError(f"the lower wall, {low:g}, must lie below the upper, {high:g}")
+    return low, high
 
 
 def _mass(value: Any) -> Any:
@@ -103,17 +158,13 @@ class System(Section):
     """V, in q1..qd."""
     dynamics: Annotated[str, reads(_dynamics, lambda: words(*_dynamics_names()))] = "langevin"
     """The dynamics in that potential."""
-    drift: Annotated[tuple[str, ...] | None, reads(list_of(fields.text), many(SCALAR))] = None
-    """The drift of an Itô SDE, in y1..yd."""
-    diffusion: Annotated[
-        tuple[tuple[str, ...], ...] | None, reads(list_of(list_of(fields.text)), many(many(SCALAR)))
-    ] = None
-    """Its diffusion: a row for each coordinate, a column for each noise."""
+    drift: Vector = None
+    """The drift of an SDE, in y1..yd."""
+    diffusion: Annotated[Any, reads(_diffusion, {"anyOf": [many(many(SCALAR)), fields.by_name(many(SCALAR))]})] = None
+    """Its diffusion: one expression or {diagonal: [...]} for a noise each; or a row for each coordinate."""
     chain: Chain | None = None
     fluid: Fluid | None = None
-    period: Annotated[
-        float | tuple[float | None, ...] | None, reads(_period, many({"type": ["number", "string", "null"]}))
-    ] = None
+    period: Annotated[float | tuple[float | None, ...] | None, reads(_period, many(_OPTIONAL))] = None
     """One period for all coordinates, or one each (null: not periodic)."""
     beta: Positive = 1.0
     """The inverse temperature."""
@@ -124,32 +175,80 @@ class System(Section):
     parameters: Annotated[dict[str, float], reads(_parameters, fields.by_name(SCALAR))] = {}  # noqa: RUF012
     """Named constants for the expressions."""
 
+    variables: Annotated[tuple[str, ...] | None, reads(list_of(_name), many(SCALAR))] = None
+    """Names for the coordinates. The momentum of x is p_x."""
+    definitions: Annotated[dict[str, str], reads(_definitions, fields.by_name(SCALAR))] = {}  # noqa: RUF012
+    """Named expressions, for every other expression."""
+    size: Annotated[int | None, reads(fields.whole(1, limits.SIZE), SCALAR)] = None
+    """The number of coordinates q[i] or y[i]."""
+    force: Vector = None
+    """A steady force beside the potential, gradient or not."""
+    calculus: Annotated[str | None, reads(one_of(*_CALCULI), words(*_CALCULI))] = None
+    """How the noise is read; Itô's way by default."""
+    bounds: Annotated[dict[str, Walls], reads(fields.named(_walls), fields.by_name(many(_OPTIONAL)))] = {}  # noqa: RUF012
+    """Reflecting walls, as [lower, upper] by coordinate."""
+    tables: Annotated[dict[str, Table], reads(_named(read_table, limits.DIMENSION), fields.by_name({}))] = {}  # noqa: RUF012
+    """Functions of one or two variables, each through the values in a file."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_forms(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        data, diffusion = dict(data), data.get("diffusion")
+        has_several = data.get("size") is not None or len(fields.entries(data.get("drift"))) > 1
+        if has_several and not (diffusion is None or fields.is_list(diffusion) or isinstance(diffusion, Mapping)):
+            data["diffusion"] = {"diagonal": diffusion}
+        if data.get("force") is not None and all(data.get(key) is None for key in _KINDS):
+            data["potential"] = "0"
+        return data
+
     @model_validator(mode="before")
     @classmethod
     def _numbers_from_parameters(cls, data: Any) -> Any:
-        if not isinstance(data, Mapping) or not data.get("parameters"):
+        if not isinstance(data, Mapping) or not (data.get("parameters") or data.get("definitions")):
             return data
-        given = fields.at("parameters", _parameters, data["parameters"])
-        values = {identifier(name): value for name, value in given.items()}
+        given = by_identifier(fields.at("parameters", _parameters, data.get("parameters") or {}))
+        values = {name: number(value) for name, value in given.items()}
+        language = Language(
+            values, by_identifier(fields.at("definitions", _definitions, data.get("definitions") or {}))
+        )
 
         def resolve(entry: Any) -> Any:
+            if isinstance(entry, Mapping):
+                return {name: fields.at(name, resolve, inner) for name, inner in entry.items()}
             if fields.is_list(entry):
                 return [resolve(inner) for inner in fields.entries(entry)]
-            return entry if entry is None or str(entry).lower() == "none" else constant(fields.text(entry), values)
+            if _is_none(entry):
+                return entry
+            return float(Walker(language, values, "a plain number is needed here").parse(fields.text(entry)))
 
-        return {key: fields.at(key, resolve, entry) if key in NUMERIC_KEYS else entry for key, entry in data.items()}
+        numeric = (*NUMERIC_KEYS, *PLACING_KEYS)
+        return {key: fields.at(key, resolve, entry) if key in numeric else entry for key, entry in data.items()}
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if sum(part is not None for part in (self.potential, self.drift, self.chain, self.fluid)) != 1:
+        if sum(getattr(self, key) is not None for key in _KINDS) != 1:
             raise ValueError("give exactly one of potential, drift, chain and fluid")
-        for key in sorted(self.model_fields_set - SYSTEMS[self.kind].keys - {"parameters"}):
+        for key in sorted(self.model_fields_set - SYSTEMS[self.kind].keys - COMMON_KEYS):
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise InnerError(f"has no meaning for this kind of system ({self.kind}); remove it", key)
         if self.drift is not None and self.diffusion is None:
             raise InnerError("is missing: an SDE needs a diffusion, such as [[1]]", "diffusion")
         if not self.letters and not isinstance(self.mass, float):
             raise InnerError("must be one number: all particles are alike", "mass")
+        return self
+
+    @model_validator(mode="after")
+    def _one_meaning_for_each_name(self) -> Self:
+        meanings = dict.fromkeys([*self.letters, FREE_INDEX] * bool(self.size), "has a meaning where there is a `size`")
+        momenta = [f"p_{name}" for name in self.variables or ()] * ("p" in self.letters)
+        groups = {"variables": [*(self.variables or ()), *momenta], "parameters": self.parameters}
+        for key, names in (groups | {"definitions": self.definitions, "tables": self.tables}).items():
+            for name in names:
+                if (word := identifier(name)) in meanings:
+                    raise InnerError(f"the name {name} {meanings[word]}; choose another", key, name)
+                meanings[word] = f"is already in system.{key}"
         return self
 
     @property

@@ -49,10 +49,10 @@ def read_file(path: Path) -> tuple[Any, Provenance]:
         raise StudyError(f"cannot read the study: {error.strerror}", place=str(path)) from None
     if len(raw) > limits.FILE_BYTES:
         raise StudyError(f"the file is larger than the limit of {limits.FILE_BYTES} bytes", place=str(path))
-    return read_text(_decode(raw, str(path)), str(path))
+    return read_text(decode(raw, str(path)), str(path))
 
 
-def _decode(raw: bytes, file: str) -> str:
+def decode(raw: bytes, file: str) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "")
     if not encoding and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"

@@ -18,11 +18,13 @@ class Scheme(ABC):
         order: Its weak order: the bias of a steady-state mean is proportional to h to this power.
         integrates: The form of equations that it takes, `LangevinEquations` or `Sde`.
             It is offered to every system that has that form.
+        looks_ahead: Whether it reads the equations at a predicted point, which may lie beyond a wall.
     """
 
     name: str
     order: int
     integrates: ClassVar[type]
+    looks_ahead: ClassVar[bool] = False
 
     @abstractmethod
     def step(self, equations: Any) -> Step:

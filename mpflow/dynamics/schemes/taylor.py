@@ -1,5 +1,6 @@
 """Euler's scheme and the simplified weak Taylor scheme of order 2, for dy = b dt + σ dW and its weight dz = u·dW."""
 
+from functools import cache
 from itertools import combinations
 
 import sympy as sp
@@ -8,46 +9,65 @@ from mpflow.dynamics.equations import Sde, Vector
 from mpflow.dynamics.schemes.base import Scheme
 from mpflow.dynamics.step import H, Stage, Step
 from mpflow.study.limits import DIMENSION
-from mpflow.symbolic import Expr, Where, dot, internal
+from mpflow.symbolic import Expr, Symbol, Where, dot, internal, symbols_in
+
+ZERO = sp.S.Zero
 
 
 class Expansion:
-    """Increments over one step of anything driven by the same noise as y."""
+    """Increments over one step of anything driven by the same noise as y. Entries that are 0 cost nothing."""
 
     def __init__(self, sde: Sde) -> None:
-        self.state, self.drift, self.diffusion = sde.state, sde.drift, sde.diffusion
-        self.columns = list(zip(*sde.diffusion, strict=True))
-        self.normals = [internal(f"G{j}") for j in range(len(self.columns))]
+        self.state, self.drift = sde.state, dict(zip(sde.state, sde.drift, strict=True))
+        self.rows = dict(zip(sde.state, sde.diffusion, strict=True))
+        self.slopes = cache(sde.slopes)
+        self.normals = [internal(f"G{j}") for j in range(len(sde.diffusion[0]))]
         # The sign of each stands in for a Lévy area, which only non-commuting noise needs.
-        self.coins = {(j, k): internal(f"V{j}_{k}") for j, k in combinations(range(len(self.columns)), 2)}
+        self.coins = {(j, k): internal(f"V{j}_{k}") for j, k in combinations(range(len(self.normals)), 2)}
         self.noises = {g: j for j, g in enumerate(self.normals)}
         self.noises |= {coin: DIMENSION * (j + 1) + k for (j, k), coin in self.coins.items()}
 
-    def _along(self, vector: Vector, function: Expr) -> Expr:
-        return sp.Add(*(v * function.diff(y) for v, y in zip(vector, self.state, strict=True) if v != 0))
+    def along_noise(self, noise: int, function: Expr) -> Expr:
+        return (
+            dot((self.rows[y][noise] for y in slopes), slopes.values()) if (slopes := self.slopes(function)) else ZERO
+        )
 
     def _generator(self, function: Expr) -> Expr:
-        total = self._along(self.drift, function)
-        for y, row in zip(self.state, self.diffusion, strict=True):
-            if (slope := function.diff(y)) != 0:
-                total += self._along([dot(row, other) for other in self.diffusion], slope) / 2
+        slopes = self.slopes(function)
+        total = dot((self.drift[y] for y in slopes), slopes.values())
+        for y, slope in slopes.items():
+            shared = {z: part for z in symbols_in([slope]) & self.rows.keys() if (part := self._covariance(y, z)) != 0}
+            total += dot(shared.values(), (slope.diff(z) for z in shared)) / 2
+        return total
+
+    def _covariance(self, y: Symbol, z: Symbol) -> Expr:
+        return dot(self.rows[y], self.rows[z])
+
+    def _noise_slopes(self, row: Vector) -> dict[tuple[int, int], Expr]:
+        """Along noise j of entry k, where that is not 0."""
+        pairs = ((j, k) for k, entry in enumerate(row) if self.slopes(entry) for j in range(len(row)))
+        return {(j, k): slope for j, k in pairs if (slope := self.along_noise(j, row[k])) != 0}
+
+    def areas(self, row: Vector) -> Expr:
+        """Twice the part of the double integrals, over h, that the normals do not fix."""
+        slopes, total = self._noise_slopes(row), ZERO
+        for j, k in sorted({(min(pair), max(pair)) for pair in slopes if pair[0] != pair[1]}):
+            total += (slopes.get((j, k), 0) - slopes.get((k, j), 0)) * Where(self.coins[j, k], 1, -1)
         return total
 
     def increment(self, order: int, drift: Expr, row: Vector) -> Expr:
         """Of x with dx = drift dt + row·dW."""
-        root = sp.sqrt(H)
+        root, normals = sp.sqrt(H), self.normals
         if order == 1:
-            return H * drift + root * dot(row, self.normals)
-        mixed = (
-            b + H / 2 * (self._generator(b) + self._along(column, drift))
-            for b, column in zip(row, self.columns, strict=True)
-        )
-        slopes = [[self._along(column, b) for b in row] for column in self.columns]
-        double = sp.Add(*(slopes[j][j] * (g**2 - 1) for j, g in enumerate(self.normals)))
-        for (j, k), coin in self.coins.items():
-            double += (slopes[j][k] + slopes[k][j]) * self.normals[j] * self.normals[k]
-            double += (slopes[j][k] - slopes[k][j]) * Where(coin, 1, -1)
-        return H * (drift + H / 2 * self._generator(drift) + double / 2) + root * dot(mixed, self.normals)
+            return H * drift + root * dot(row, normals)
+        bends = (self._generator(b) + self.along_noise(j, drift) for j, b in enumerate(row))
+        mixed = (b + H / 2 * bend if bend != 0 else b for b, bend in zip(row, bends, strict=True))
+        slopes = self._noise_slopes(row)
+        double = sp.Add(*(slopes[j, k] * (normals[j] ** 2 - 1) for j, k in slopes if j == k))
+        for j, k in sorted({(min(pair), max(pair)) for pair in slopes if pair[0] != pair[1]}):
+            double += (slopes.get((j, k), 0) + slopes.get((k, j), 0)) * normals[j] * normals[k]
+        double += self.areas(row)
+        return H * (drift + H / 2 * self._generator(drift) + double / 2) + root * dot(mixed, normals)
 
 
 class Taylor(Scheme):

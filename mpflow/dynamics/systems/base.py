@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar, Self
 
+import sympy as sp
+
 from mpflow.dynamics.ensembles import Ensemble, ManyReplicas
 from mpflow.dynamics.equations import Mechanics, Operator, Vector
 from mpflow.dynamics.relaxation import Probe
@@ -24,6 +26,7 @@ class Ability(Enum):
     SECOND_ORDER_WEIGHT = auto()  # and has the derivatives that the weight of order 2 takes
     CONJUGATE = auto()  # the steady state is known, and so is the conjugate response
     DRIVING = auto()  # a finite multiple of the forcing can be added to the step
+    IN_TIME = auto()  # the forcing is the study's own at every instant, and not only in the steady state
     TANGENT = auto()  # the step and the observables have derivatives along a path
     GIBBS_CHANGE = auto()  # the steady state is a Gibbs measure, and stays one under the forcing
 
@@ -75,8 +78,8 @@ class Dynamics(ABC):
     keys: ClassVar[frozenset[str]]
     measures: ClassVar[tuple[str, ...]] = ()
     form: ClassVar[type]
-    default_scheme: ClassVar[str]
-    ensemble: ClassVar[Ensemble] = ManyReplicas()
+    default_scheme: str
+    ensemble: Ensemble = ManyReplicas()
     has_monitors: ClassVar[bool] = False
     keeps_unread_coordinates: ClassVar[bool] = False  # or kernels drop what no result can feel
 
@@ -93,6 +96,7 @@ class Dynamics(ABC):
     is_rough: bool = False  # whether a kink or a jump leaves the bias of order 1, whatever the scheme
     highest_weight: int = 2  # the order that a weight falls back on, where the next needs a missing derivative
     can_escape: bool = False  # whether it is about a bound state
+    state_size: int = 0  # the numbers in one replica, where they are many
     remarks: tuple[str, ...] = ()  # what a user should know of how the study was read
 
     def __init__(self, study: Study) -> None:
@@ -162,6 +166,10 @@ class Dynamics(ABC):
         """As `Scheme.weight` takes it, the push within the range of the noise that damps a tangent at this rate."""
         raise NotImplementedError(self.lacks[Ability.TANGENT])
 
+    def beyond_tables(self) -> Expr:
+        """Positive in a state that reads a table where it has no values. It is 0 for a system with no tables."""
+        return sp.S.Zero
+
     def tail_index(self, observable: int) -> float:
         """The α with P(|f| > x) ~ x^−α, where the equations show one."""
         return math.inf
@@ -196,7 +204,11 @@ class Dynamics(ABC):
         return [name for name, scheme in SCHEMES.items() if scheme.integrates is self.form]
 
     def step(self, scheme: str, driven: bool) -> Step:
-        return SCHEMES[scheme].step(self.equations(driven))
+        return self.step_of(scheme, self.equations(driven))
+
+    def step_of(self, scheme: str, equations: Any) -> Step:
+        """With whatever the system adds to the scheme, such as its walls."""
+        return SCHEMES[scheme].step(equations)
 
     def constants(self, scheme: str, timestep: float) -> dict[Symbol, float]:
         return SCHEMES[scheme].constants(self.equations(driven=False), timestep)

@@ -11,6 +11,7 @@ from mpflow.dynamics.smoothness import jumps
 from mpflow.dynamics.step import Draws, Stage, State, Step
 from mpflow.dynamics.systems.base import Response
 from mpflow.dynamics.systems.particles import Particles
+from mpflow.dynamics.tabulated import gaps_met
 from mpflow.errors import StudyError
 from mpflow.study import Study
 from mpflow.study.schema import equations_of
@@ -25,7 +26,7 @@ _SWEEPS = 40
 
 class Chain(Particles):
     name, measures = "chain", ("conductance",)
-    keys = frozenset({"chain", "beta", "gamma", "mass"})
+    keys = frozenset({"chain", "tables", "beta", "gamma", "mass"})
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
@@ -72,6 +73,9 @@ class Chain(Particles):
         self.stretches = None
         if self.onsite == 0 and gibbs.support(stretched, gibbs.DEPTH, unit):
             self.stretches = gibbs.quantiles(stretched, unit=unit)
+
+    def beyond_tables(self) -> Expr:
+        return gaps_met(self.forces[self.mechanics.force[0]])
 
     def linear_strength(self, forcing: int, time: float) -> float:
         return 1 / self.study.system.beta  # the difference between the baths, beside their temperature

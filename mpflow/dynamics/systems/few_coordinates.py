@@ -6,22 +6,28 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import cycle
 from typing import Any, Self
 
 import numpy as np
 import sympy as sp
 
 from mpflow.dynamics import checks
+from mpflow.dynamics.baths import CHANGES_THE_CLOCK, is_of_the_bath
 from mpflow.dynamics.controls import Controls, applied
 from mpflow.dynamics.gibbs import FixedDraws
 from mpflow.dynamics.relaxation import Probe, felt_by, least_period, unchanged
 from mpflow.dynamics.smoothness import jumps
 from mpflow.dynamics.step import Draws, State
 from mpflow.dynamics.systems.base import Ability, Dynamics, Response
+from mpflow.dynamics.tabulated import gaps_met
+from mpflow.dynamics.walls import require_a_start_inside
 from mpflow.errors import Key, StudyError
 from mpflow.study import Study
 from mpflow.study.schema import equations_of
-from mpflow.symbolic import Array, Expr, Symbol, coordinates, evaluate, number
+from mpflow.symbolic import Array, Expr, Symbol, coordinates, evaluate, evaluate_each, number
+
+COORDINATE_KEYS = frozenset({"variables", "size", "bounds", "tables"})
 
 
 class FewCoordinates(Dynamics):
@@ -37,6 +43,9 @@ class FewCoordinates(Dynamics):
             zip(self.positions, period if isinstance(period, tuple) else [period] * self.dimension, strict=True)
         )
         self.open_axes = [symbol for symbol, period in self.periods.items() if not period]
+        self.walls = self.given.walls
+        del self.lacks[Ability.TANGENT]
+        require_a_start_inside(study, self.positions, self.walls)
         self.unconfined: list[checks.Direction] = []
         self._starts_scattered = False
 
@@ -64,12 +73,18 @@ class FewCoordinates(Dynamics):
         """The velocity along an axis, and its own derivative in a unit force along that axis."""
         raise NotImplementedError
 
+    def stretched(self, observable: Expr, parameter: Symbol, key: Key) -> Expr:
+        """What it gains where the parameter's forcing is that of a system in other units."""
+        return sp.S.Zero
+
+    def beyond_tables(self) -> Expr:
+        parts = (*self.defining_expressions(), *self.given.observables.values(), *sum(self.forcings, ()))
+        return gaps_met(self.given.fix(sp.Tuple(*parts))) if self.study.system.tables else sp.S.Zero
+
     def start(self, draws: Draws) -> dict[Symbol, Array]:
         state = self.scatter(draws)
         for letter in self.letters * (not self._starts_scattered):
-            for symbol, value in zip(
-                coordinates(letter, self.dimension), getattr(self.study.initial, letter), strict=False
-            ):
+            for symbol, value in zip(coordinates(letter, self.dimension), cycle(getattr(self.study.initial, letter))):
                 state[symbol] = np.full_like(state[symbol], value)
         return state
 
@@ -117,7 +132,10 @@ class FewCoordinates(Dynamics):
                 continue
             forcings[name] = tuple(map(fix, self.parameter_forcing(given, ("forcings", name))))
             for label, observable in self.given.observables.items():
-                explicit[name, label] = fix(self.derivative(observable, given, ("observables", label)))
+                own = self.derivative(observable, given, ("observables", label))
+                explicit[name, label] = fix(own + self.stretched(observable, given, ("forcings", name)))
+            if is_of_the_bath(self.given.shifts[given]):
+                self.lacks[Ability.IN_TIME] = CHANGES_THE_CLOCK
         return forcings, {name: fix(f) for name, f in self.given.observables.items()}, explicit
 
     def _mobility(self) -> tuple[dict[str, tuple[Expr, ...]], dict[str, Expr], dict[tuple[str, str], Expr]]:
@@ -163,6 +181,8 @@ class FewCoordinates(Dynamics):
     def slow_function(self, symbol: Symbol) -> Expr:
         """A position, or its square where a mirror leaves the motion and every observable as they are."""
         for axes in ([symbol], self.positions):
+            if any(low is None or low != -(high or np.nan) for low, high in filter(None, map(self.walls.get, axes))):
+                continue
             names = {f"{letter}{self.positions.index(axis) + 1}" for axis in axes for letter in self.letters}
             mirrored = {variable: -values for variable, values in self.typical.items() if variable.name in names}
             if unchanged(self.observables, self.typical, mirrored) and self.is_mirror_symmetric(mirrored):
@@ -201,18 +221,20 @@ class FewCoordinates(Dynamics):
 
     @cached_property
     def _why_no_tangent(self) -> str | None:
-        if why := self.lacks.get(Ability.DRIVING):
+        if why := self.lacks.get(Ability.TANGENT) or self.lacks.get(Ability.DRIVING):
             return why
         if any(jumps(part, self.typical) for part in (*self.observables, *(part for part, _ in self.generator()))):
             return "needs continuous forces and observables, and one of these jumps; use mp2-sliding or nemd"
         return None
 
     def control_axes(self) -> dict[Symbol, float | None]:
-        """⟨𝓛Φ⟩ = 0 fails for a polynomial that has no mean, and across a rim that replicas leave by."""
+        """⟨𝓛Φ⟩ = 0 fails for a polynomial that has no mean, at a wall, and across a rim that replicas leave by."""
         loose = {symbol for direction in self.unconfined for symbol in direction}
         live = felt_by(self.observables, self.couplings()) - loose
         growing = [*self.observables, *(symbol for symbol in self.open_axes if symbol in live)]
-        if self.can_escape or Ability.DRIVING in self.lacks or any(np.isfinite(self.tail_of(f)) for f in growing):
+        if self.can_escape or self.walls or Ability.DRIVING in self.lacks:
+            return {}
+        if any(np.isfinite(self.tail_of(f)) for f in growing):
             return {}
         return {symbol: self.least_periods.get(symbol) for symbol in self.typical if symbol in live}
 
@@ -250,7 +272,7 @@ class FewCoordinates(Dynamics):
 
     def root_mean_square(self, vector: Sequence[Expr]) -> float:
         """Over the typical states, but for the largest hundredth, which may sit on a singularity."""
-        squares = np.sort(np.nan_to_num(sum(evaluate(entry, self.typical) ** 2 for entry in vector)))
+        squares = np.sort(np.nan_to_num(sum(values**2 for values in evaluate_each(vector, self.typical))))
         return float(np.sqrt(squares[: -len(squares) // 100].mean() or squares.mean()))
 
     def distance_of_the_start(self) -> float:

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from mpflow.dynamics.baths import Equivalent, equivalent_of
 from mpflow.dynamics.equations import LangevinEquations, Mechanics, Operator, Vector
 from mpflow.dynamics.relaxation import slowest_time, unchanged
-from mpflow.dynamics.smoothness import is_rough
-from mpflow.dynamics.step import Draws, State
+from mpflow.dynamics.smoothness import is_rough, jumps
+from mpflow.dynamics.step import Draws, State, Step
 from mpflow.dynamics.systems.base import Dynamics
-from mpflow.dynamics.systems.potential import BETA, PotentialSystem
+from mpflow.dynamics.systems.potential import PotentialSystem
 from mpflow.dynamics.tangents import tangent
-from mpflow.errors import Key
+from mpflow.dynamics.walls import bouncing
+from mpflow.errors import Key, StudyError
 from mpflow.study import Study
-from mpflow.symbolic import Array, Expr, Symbol, apply, dot, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, apply, dot, gradient, symbols_in
 
 _RADIANS_PER_STEP = 0.4  # of the fastest oscillation; and γh/m, at which a mobility is then 1.3% off
 _NEAR_ENOUGH = 3  # the factor within which a friction is as good as the best
@@ -52,6 +54,8 @@ class Langevin(PotentialSystem, InertialSystem):
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self.use_mechanics(self.dimension)
+        if self.walls and len(self.mechanics.entries) > self.dimension:
+            raise StudyError("a wall needs a diagonal `mass`; change the coordinates", ("system", "bounds"))
         self.forces = {force: -slope for force, slope in zip(self.mechanics.force, self.gradient, strict=True)}
         self.define_potential_responses()
         self.refuse_green_kubo_across_jumps(self.mechanics.p)
@@ -64,11 +68,26 @@ class Langevin(PotentialSystem, InertialSystem):
         return self.gibbs.sample(draws) | self.mechanics.momenta(draws)
 
     def parameter_forcing(self, parameter: Symbol, key: Key) -> tuple[Expr, ...]:
-        # More friction at the same noise is a lower temperature.
-        drag = self.gamma / self.beta if parameter == BETA else 0
-        return tuple(
-            f - drag * v for f, v in zip(self.potential_forcing(parameter, key), self.mechanics.velocity, strict=True)
-        )
+        same = self._equivalent(parameter, key)
+        parts = zip(self.potential_forcing(parameter, key), self.gradient, self.mechanics.velocity, strict=True)
+        return tuple(f - (same.force or 0) * slope - (same.drag or 0) * v for f, slope, v in parts)
+
+    def _equivalent(self, parameter: Symbol, key: Key) -> Equivalent:
+        """A potential that falls without end drives a current too."""
+        is_driven = self.is_driven or not (self.has_gibbs_measure or self.can_escape)
+        return equivalent_of(self.given.shifts[parameter], self.mechanics, is_driven, key)
+
+    def stretched(self, observable: Expr, parameter: Symbol, key: Key) -> Expr:
+        gains = apply(self._equivalent(parameter, key).stretch, self.mechanics.p)
+        moved = {p: gain for p, gain in zip(self.mechanics.p, gains, strict=True) if gain != 0}
+        if moved and jumps(self.given.fix(observable), self.typical, moved):
+            raise StudyError(
+                "moves a jump of an observable in the momenta; smooth the jump, with tanh for example", key
+            )
+        return dot(moved.values(), gradient(observable, moved))
+
+    def step_of(self, scheme: str, equations: LangevinEquations) -> Step:
+        return bouncing(super().step_of(scheme, equations), self.walls, self.mechanics)
 
     def mobility_observable(self, axis: int) -> tuple[Expr, Expr]:
         return self.mechanics.velocity[axis], sp.S.Zero
@@ -139,8 +158,13 @@ class Langevin(PotentialSystem, InertialSystem):
 
     def safe_timestep(self) -> float:
         frequency = math.sqrt(max(np.linalg.eigvals(self.mechanics.inverse_mass @ self.stiffness()).real.max(), 0))
+        for (q, period), force in zip(self.periods.items(), self.driving, strict=True):
+            if period and force != 0 and q in self.least_periods:  # a current runs over the ripples
+                speed = self.root_mean_square([force]) / self.gamma
+                frequency = max(frequency, math.pi * speed / self.least_periods[q])
         return self.resolving(frequency)
 
     def gibbs_mechanics(self) -> tuple[Mechanics, Expr, tuple[float | None, ...], State] | None:
         periods = tuple(self.periods.values())
-        return (self.mechanics, self.potential, periods, self.typical) if self.has_gibbs_measure else None
+        is_plain = self.has_gibbs_measure and not self.walls and not self.study.system.tables
+        return (self.mechanics, self.potential, periods, self.typical) if is_plain else None

@@ -9,21 +9,19 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics import checks, gibbs, leaps, scales, tempering, wells
+from mpflow.dynamics import checks, driving, gibbs, leaps, scales, tempering, wells
 from mpflow.dynamics.gibbs import FixedDraws, Gibbs
 from mpflow.dynamics.relaxation import crossing_stiffness, unchanged
 from mpflow.dynamics.smoothness import jumps
 from mpflow.dynamics.step import Draws, State, Step
 from mpflow.dynamics.systems.base import Ability
-from mpflow.dynamics.systems.few_coordinates import FewCoordinates
+from mpflow.dynamics.systems.few_coordinates import COORDINATE_KEYS, FewCoordinates
 from mpflow.dynamics.tails import tail_index
+from mpflow.dynamics.walls import a_point_inside, clamped, each_wall, shut
 from mpflow.dynamics.work import work_from_the_origin
 from mpflow.errors import Key, StudyError
-from mpflow.registry import SCHEMES
 from mpflow.study import Study
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, number
-
-BETA = sp.Symbol("beta")
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, evaluate_each, gradient, number
 
 _WIDER = 10  # times the typical states, beyond where a weaker potential lets replicas go
 _BOTTOMLESS = 1e4  # kT below the start: a pit that deep is a flaw of the formula, as behind a Buckingham wall
@@ -32,23 +30,27 @@ _BOTTOMLESS = 1e4  # kT below the start: a pit that deep is a flaw of the formul
 class PotentialSystem(FewCoordinates):
     """A subclass sets up its equations from `gradient`, then calls `define_potential_responses`."""
 
-    keys = frozenset({"potential", "dynamics", "period", "beta", "gamma"})
+    keys = frozenset({"potential", "dynamics", "period", "beta", "gamma", "force"}) | COORDINATE_KEYS
     measures = ("mobility",)
 
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self.beta, self.gamma = study.system.beta, study.system.gamma
-        self.potential = self.given.fix(self.given.system["potential"]).as_coeff_Add()[1]
-        self.gradient = tuple(self.potential.diff(q) for q in self.positions)
-        self.energy = number(self.beta) * self.potential
+        self._split_the_forces()
+        self.energy = number(self.beta) * self.potential.xreplace(inside := clamped(self.walls))
+        loose_energy, self.energy = self.energy, self.energy + shut(self.walls)
         self._energy_at = gibbs.as_function(self.energy, self.positions)
-        start = np.array(study.initial.q) if study.initial.q else None
-        sizes = scales.extents(self._energy_at, self.dimension, start)
+        start = np.resize(study.initial.q, self.dimension) if study.initial.q else None
+        within = [a_point_inside(self.walls.get(q, (None, None)), 0.0) for q in self.positions]
+        sizes = scales.extents(self._energy_at, self.dimension, np.array(within) if inside and start is None else start)
         self.units = {
             q: scales.unit_of(period / (2 * math.pi) if period else size)
             for (q, period), size in zip(self.periods.items(), sizes, strict=True)
         }
-        loose = checks.loose_directions(self.energy, self.units, self.open_axes)
+        loose = checks.loose_directions(loose_energy, self.units, self.open_axes)
+        loose = [
+            one for one in loose if all(w.inward * one[0].get(w.coordinate, 0) >= 0 for w in each_wall(self.walls))
+        ]
         self.unconfined = [direction for direction, _ in loose]
         self.has_gibbs_measure = not any(falls for _, falls in loose)
         # The force of log(q) goes on below 0, where a step may land although the potential has no value.
@@ -58,6 +60,24 @@ class PotentialSystem(FewCoordinates):
             if not self.has_gibbs_measure:
                 why = "needs the Gibbs measure, and this potential has no lower bound; use mp2-sliding"
                 self.lacks[Ability.CONJUGATE] = why
+        if self.is_driven:
+            self.has_gibbs_measure = False
+            why = "needs the Gibbs measure, which a driven system does not have; use mp2-sliding"
+            self.lacks[Ability.CONJUGATE] = why
+
+    def _split_the_forces(self) -> None:
+        """`potential` is periodic where the coordinates are, and `gradient` is minus the whole force."""
+        given, force, fix = self.given.system["potential"], self.given.system["force"], self.given.fix
+        if force and not any(self.periods.values()):
+            given, force = driving.absorbed(given, force, self.positions)
+        self.given_potential, self.given_force = given, force or [sp.S.Zero] * self.dimension
+        potential = fix(given).as_coeff_Add()[1]
+        slopes = zip(gradient(potential, self.positions), self.given_force, strict=True)
+        self.gradient = tuple(slope - fix(part) for slope, part in slopes)
+        tilts = driving.tilts(potential, self.periods)
+        self.potential = potential - sp.Add(*(slope * q for q, slope in tilts.items()))
+        self.driving = [fix(part) - tilts.get(q, 0) for q, part in zip(self.positions, self.given_force, strict=True)]
+        self.is_driven = any(part != 0 for part in self.driving)
 
     def _find_bound_state(self, start: Array) -> bool:
         """Whether the start lies in a well that the potential as a whole would empty in the end."""
@@ -102,18 +122,19 @@ class PotentialSystem(FewCoordinates):
         checks.require_finite([(key, part) for part in (self.potential, *self.gradient, *self.positions)], start)
         typical = self.scatter(FixedDraws())
         with np.errstate(all="ignore"):
-            if (
-                not self.unconfined
-                and not np.isfinite([evaluate(slope, typical) ** 2 for slope in self.gradient]).all()
-            ):
+            if not self.unconfined and not np.isfinite(np.square(evaluate_each(self.gradient, typical))).all():
                 raise StudyError("falls without end somewhere; set `initial` in the well that you ask about", key)
         if jumps(self.potential, typical):
             raise StudyError("has a jump, where it has no force; make it continuous", key)
-        self.define_responses([(key, self.potential)])
+        pushes = [(("system", "force"), part) for part in self.driving if part != 0]
+        checks.require_finite(pushes, start)
+        checks.require_steady_state(pushes, typical, self.unconfined)
+        self.define_responses([(key, self.potential), *pushes])
 
     def potential_forcing(self, parameter: Symbol, key: Key) -> list[Expr]:
-        """−∂∇V/∂θ."""
-        slopes = [self.given.system["potential"].diff(q) for q in self.positions]
+        """The derivative of the force in θ."""
+        pairs = zip(gradient(self.given_potential, self.positions), self.given_force, strict=True)
+        slopes = [slope - force for slope, force in pairs]
         if any(self.moves_a_jump(slope, parameter) for slope in slopes):
             why = f"cannot work here: {parameter} moves a jump in the force, so the forcing holds a delta function"
             lost = (Ability.WEIGHT, Ability.SECOND_ORDER_WEIGHT, Ability.CONJUGATE, Ability.DRIVING)
@@ -130,10 +151,10 @@ class PotentialSystem(FewCoordinates):
     def _change_under(self, forcing: int) -> Expr | None:
         given = list(self.given.forcings.values())[forcing] if self.given.forcings else self.forcings[forcing]
         if not isinstance(given, tuple):
-            energy = (BETA if given == BETA else number(self.beta)) * (
-                self.given.system["potential"] + self.kinetic_energy()
-            )
-            return self.given.fix(energy.diff(given))
+            if any(part.has(given) for part in self.given_force):
+                return None
+            colder = number(self.given.shifts[given].beta) * (self.given_potential + self.kinetic_energy())
+            return self.given.fix(number(self.beta) * self.given_potential.diff(given) + colder)
         force, q = self.forcings[forcing], self.positions
         if (work := work_from_the_origin(force, q)) is None:
             return None
@@ -157,7 +178,7 @@ class PotentialSystem(FewCoordinates):
         """The static covariance is looked into only when it is asked for, since that takes some algebra."""
         if ability is not Ability.GIBBS_CHANGE:
             return super().lack(ability)
-        if (self.has_gibbs_measure or self.can_escape) and None not in self._energy_changes:
+        if (self.has_gibbs_measure or self.can_escape) and not self.is_driven and None not in self._energy_changes:
             return None
         why = "needs a Gibbs measure that the forcing keeps: a parameter, beta, or a polynomial gradient force"
         return f"{why} on confined coordinates; use mp2-sliding"
@@ -193,7 +214,7 @@ class PotentialSystem(FewCoordinates):
         if "rungs" not in self.tuning:
             return super().step(scheme, driven)
         multiples = tempering.ladder(self.tuning["rungs"], self.dimension)
-        steps = [SCHEMES[scheme].step(self.in_a_multiple(multiple)) for multiple in multiples]
+        steps = [self.step_of(scheme, self.in_a_multiple(multiple)) for multiple in multiples]
         step = tempering.exchanging(steps, multiples, self.energy)
         if "wells" not in self.tuning:
             return step
@@ -204,13 +225,13 @@ class PotentialSystem(FewCoordinates):
         return {tempering.on_rung(y, rung): state[y] for rung in range(self.tuning.get("rungs", 1)) for y in state}
 
     def defining_expressions(self) -> list[Expr]:
-        return [self.potential]
+        return [self.potential, *(part for part in self.driving if part != 0)]
 
     def is_mirror_symmetric(self, mirrored: State) -> bool:
-        return unchanged([self.potential], self.typical, mirrored)
+        return not self.is_driven and unchanged([self.potential], self.typical, mirrored)
 
     def known_variance(self, function: Expr) -> float:
-        return float(evaluate(function, self.typical).var()) if self.study.initial.q else 0.0
+        return float(evaluate(function, self.typical).var()) if self.study.initial.q and not self.is_driven else 0.0
 
     def tail_of(self, function: Expr) -> float:
         axes = ((q, -self.energy.diff(q), sp.Integer(2)) for q in self.open_axes if not self.can_escape)
@@ -242,8 +263,10 @@ class PotentialSystem(FewCoordinates):
 
     def stiffness(self) -> Array:
         """The mean Hessian, as β⟨∇V ∇Vᵀ⟩, which also sees kinks; a period counts as a spring too."""
-        gradients = np.nan_to_num([evaluate(part, self.typical) for part in self.gradient], nan=0, posinf=0, neginf=0)
+        gradients = np.nan_to_num(evaluate_each(self.gradient, self.typical), nan=0, posinf=0, neginf=0)
         springs = [(2 * np.pi / period) ** 2 / self.beta if period else 0 for period in self.periods.values()]
+        for q in self.walls:  # and so does the room between walls
+            springs[self.positions.index(q)] = 1 / (self.beta * float(self.typical[q].var()))
         hessian = self.beta * gradients @ gradients.T / gradients.shape[1]
         return np.asarray(hessian + np.diag(np.maximum(springs - np.diag(hessian), 0)))
 

@@ -1,21 +1,26 @@
 """What systems with a drift and a diffusion share: dy = (b + ηF) dt + σ dW."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import product
+from types import MappingProxyType
 
 import numpy as np
 import sympy as sp
 
 from mpflow.dynamics.equations import Matrix, Operator, Sde, Vector
 from mpflow.dynamics.smoothness import is_rough, jumps
-from mpflow.dynamics.step import strength
+from mpflow.dynamics.step import Step, strength
 from mpflow.dynamics.systems.base import Ability
 from mpflow.dynamics.systems.few_coordinates import FewCoordinates
 from mpflow.dynamics.tangents import tangent
-from mpflow.symbolic import Array, Expr, Symbol, dot, evaluate, symbols_in
+from mpflow.dynamics.walls import Wall, reflecting, schemes_between_walls
+from mpflow.symbolic import Array, Expr, Symbol, dot, evaluate_each, symbols_in
 
 RELAXATION_PER_STEP = 0.15  # the fastest rate times a safe timestep, at which Euler's variance is 8% off
+_DENSE = 600  # entries of the Jacobian, from which derivatives cost far more than a second look at the drift
+_SOME_STATES = 32
 
 
 class SdeSystem(FewCoordinates):
@@ -26,6 +31,8 @@ class SdeSystem(FewCoordinates):
 
     drift: Vector
     diffusion: Matrix
+
+    fading: Mapping[Wall, float] = MappingProxyType({})
 
     def push(self, forcing: int) -> tuple[Vector, Matrix | None]:
         """What a unit of this forcing adds to the drift, and to the diffusion."""
@@ -42,8 +49,31 @@ class SdeSystem(FewCoordinates):
                 diffusion += strength(index) * sp.Matrix(more_diffusion)
         return Sde(self.positions, list(drift), diffusion.tolist())
 
+    def step_of(self, scheme: str, equations: Sde) -> Step:
+        return reflecting(super().step_of(scheme, equations), self.walls, equations, self.fading)
+
+    @property
+    def schemes(self) -> list[str]:
+        return schemes_between_walls(super().schemes, bool(self.walls), bool(self.fading))
+
+    @cached_property
+    def _independent_rows(self) -> list[int]:
+        """Of the diffusion, each in its own unit. A conservation law leaves fewer than there are coordinates."""
+        sigma = np.nan_to_num(self.values(self.diffusion)[:_SOME_STATES])
+        sigma, rows = sigma / (abs(sigma).max(axis=(0, 2), keepdims=True) + 1e-300), list[int]()
+        for row in range(self.dimension):
+            if np.median(np.linalg.matrix_rank(sigma[:, [*rows, row]])) > len(rows):
+                rows.append(row)
+        return rows
+
     def _in_noises(self, push: Vector) -> Vector:
-        """The u with σu = push, by least squares: σᵀσ has no zero pivot where σ has full rank."""
+        """The least u with σu = push; by least squares if there is none. No pivot of σᵀσ or σσᵀ is 0 at full rank."""
+        noises, rows = len(self.diffusion[0]), self._independent_rows
+        if all(entry == 0 for row, line in enumerate(self.diffusion) for entry in (*line[:row], *line[row + 1 :])):
+            return [push[k] / self.diffusion[k][k] if k in rows else sp.S.Zero for k in range(noises)]
+        if len(rows) < noises:
+            sigma, column = sp.Matrix([self.diffusion[row] for row in rows]), sp.Matrix([push[row] for row in rows])
+            return list(sigma.T * (sigma * sigma.T).LUsolve(column, iszerofunc=lambda entry: entry == 0))
         sigma, column = sp.Matrix(self.diffusion), sp.Matrix(push)
         if sigma.is_square and (sigma.is_lower or sigma.is_upper):
             return list((sigma.lower_triangular_solve if sigma.is_lower else sigma.upper_triangular_solve)(column))
@@ -54,9 +84,8 @@ class SdeSystem(FewCoordinates):
         return [self._in_noises(self.push(index)[0]) for index in range(len(self.forcings))]
 
     def steering(self, forcing: int, rate: float) -> Vector:
-        noise = self.values(self.diffusion)
-        if not rate or np.median(np.linalg.matrix_rank(noise)) < noise.shape[2]:
-            return [sp.S.Zero] * noise.shape[2]
+        if not rate or not self._independent_rows:
+            return [sp.S.Zero] * len(self.diffusion[0])
         return self._in_noises([rate * tangent(y, forcing) for y in self.positions])
 
     def _operator(self, drift: Vector, left: Matrix, right: Matrix) -> Operator:
@@ -78,12 +107,14 @@ class SdeSystem(FewCoordinates):
 
     def allow_for_kinks_and_jumps(self) -> None:
         """Order 2 takes two derivatives. Where the second holds a delta function, order 1 is what is left."""
-        parts = [*self.drift, *(entry for row in self.diffusion for entry in row)]
+        parts = [*self.drift, *{entry: None for row in self.diffusion for entry in row}]
         if any(jumps(part, self.typical) for part in parts):
             self.highest_weight = 1
             self.remarks += ("the drift or the diffusion jumps, so weights and the limit are of order 1",)
         forces = (part for forcing in self.forcings for part in forcing)
-        self.is_rough = any(is_rough(part, self.typical) for part in (*parts, *forces))
+        self.is_rough = bool(self.walls) or any(is_rough(part, self.typical) for part in (*parts, *forces))
+        if self.dimension > 1 and sum(map(len, self.couplings().values())) > _DENSE and not self.walls:
+            self.default_scheme = "heun"
 
     def couplings(self) -> dict[Symbol, set[Symbol]]:
         return {y: symbols_in([b, *row]) for y, b, row in zip(self.positions, self.drift, self.diffusion, strict=True)}
@@ -106,4 +137,8 @@ class SdeSystem(FewCoordinates):
     def values(self, rows: Matrix, points: Array | None = None) -> Array:
         """A matrix of expressions at points [coordinate, state], or at the typical states, as [state, row, column]."""
         states = self.typical if points is None else dict(zip(self.positions, points, strict=True))
-        return np.moveaxis(np.array([[evaluate(entry, states) for entry in row] for row in rows]), -1, 0)
+        entries = {(i, j): entry for i, row in enumerate(rows) for j, entry in enumerate(row) if entry != 0}
+        found = np.zeros((len(rows), len(rows[0]), len(states[self.positions[0]])))
+        for place, values in zip(entries, evaluate_each(entries.values(), states), strict=True):
+            found[place] = values
+        return np.moveaxis(found, -1, 0)

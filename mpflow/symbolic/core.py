@@ -1,4 +1,4 @@
-"""The expression vocabulary that every layer shares, and its evaluation on NumPy arrays."""
+"""The vocabulary of expressions, and its evaluation on NumPy arrays."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -44,6 +44,38 @@ class Horner(sp.Function):
     """A polynomial in its first argument, whose coefficients follow from the highest power down."""
 
 
+class Opaque(sp.AtomicExpr):
+    """A `value` that sympy carries along and never looks into. Two are the same if their `name` and `key` are."""
+
+    is_commutative = True
+
+    def __new__(cls, name: str, key: Any, value: Any) -> "Opaque":
+        self: Opaque = super().__new__(cls)
+        self.name, self.key, self.value = name, key, value
+        return self
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return self.name, self.key
+
+    def _sympystr(self, _: Any) -> str:
+        return str(self.name)
+
+
+class Knob(Opaque):
+    """A number that a scan turns. A kernel takes it as an argument, and so serves every point."""
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+
+class Tabulated(sp.Function):
+    """A derivative of a table's spline, which is the first argument (`splines.Derivative`), at the others."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        spline, *point = self.args
+        return Tabulated(spline.value.along(argindex - 2).atom, *point)
+
+
 def _elementwise(function: Callable[[float], float]) -> Callable[[Any], Array]:
     return np.vectorize(function, otypes=[float])
 
@@ -68,6 +100,7 @@ NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     sp.erfc: _elementwise(math.erfc),
     Floor: np.floor,
     Horner: lambda x, *coefficients: reduce(lambda total, one: total * x + one, coefficients),
+    Tabulated: lambda spline, *point: spline(*point),
     sp.Pow: np.power,
     sp.Add: lambda *terms: reduce(np.add, terms),
     sp.Mul: lambda *factors: reduce(np.multiply, factors),
@@ -75,18 +108,26 @@ NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
 }
 
 
-def evaluate(expression: Expr, values: Mapping[Symbol, Any]) -> Array:
-    """The expression on arrays, broadcast to their common shape. Outside its domain it is NaN."""
+def leaf_value(node: Expr) -> Any:
+    return np.float64(node) if isinstance(node, Knob) or not isinstance(node, Opaque) else node.value
+
+
+def evaluate_each(expressions: Iterable[Expr], values: Mapping[Symbol, Any]) -> list[Array]:
+    """Expressions on arrays, each broadcast to their common shape. Outside its domain one is NaN."""
     known: dict[Expr, Any] = {symbol: np.asarray(value, float) for symbol, value in values.items()}
+    shape = np.broadcast_shapes(*{value.shape for value in known.values()})
 
     def visit(node: Expr) -> Any:
         if node not in known:
-            known[node] = NUMPY_FUNCTIONS[node.func](*map(visit, node.args)) if node.args else np.float64(node)
+            known[node] = NUMPY_FUNCTIONS[node.func](*map(visit, node.args)) if node.args else leaf_value(node)
         return known[node]
 
     with np.errstate(all="ignore"):
-        result = visit(sp.sympify(expression, strict=True))
-    return np.broadcast_to(result, np.broadcast_shapes(*(np.shape(value) for value in values.values())))
+        return [np.broadcast_to(visit(sp.sympify(expression, strict=True)), shape) for expression in expressions]
+
+
+def evaluate(expression: Expr, values: Mapping[Symbol, Any]) -> Array:
+    return evaluate_each([expression], values)[0]
 
 
 def nodes(expressions: Iterable[Expr]) -> Iterator[Expr]:
@@ -104,6 +145,19 @@ def symbols_in(expressions: Iterable[Expr]) -> set[Symbol]:
     return {node for node in nodes(expressions) if node.is_Symbol}
 
 
+def knobs_in(expressions: Iterable[Expr]) -> set[Knob]:
+    return {node for node in nodes(expressions) if isinstance(node, Knob)}
+
+
+def gradient(expression: Expr, symbols: Iterable[Symbol]) -> list[Expr]:
+    """As `diff` gives it for each symbol, in a time that grows with the terms and not with terms × symbols."""
+    terms: dict[Symbol, list[Expr]] = {}
+    for term in sp.Add.make_args(sp.sympify(expression, strict=True)):
+        for symbol in symbols_in([term]):
+            terms.setdefault(symbol, []).append(term)
+    return [sp.Add(*terms[symbol]).diff(symbol) if symbol in terms else sp.S.Zero for symbol in symbols]
+
+
 def number(value: float) -> Expr:
     """Whole numbers stay exact, so that factors of 1 and terms of 0 drop out of the kernel."""
     return sp.Integer(int(value)) if value == int(value) and abs(value) < 2**53 else sp.Float(value)
@@ -119,7 +173,7 @@ def internal(name: str) -> Symbol:
 
 
 def dot(left: Iterable[Expr], right: Iterable[Expr]) -> Expr:
-    return sp.Add(*(a * b for a, b in zip(left, right, strict=True)))
+    return sp.Add(*(a * b for a, b in zip(left, right, strict=True) if a is not sp.S.Zero and b is not sp.S.Zero))
 
 
 def apply(matrix: Array, vector: Iterable[Expr]) -> tuple[Expr, ...]:

@@ -1,0 +1,201 @@
+"""The kernel for many indexed coordinates: one replica in each lane, and a loop over the sites.
+
+The code is as long as the expressions of one site are, so the time to compile does not depend on the size.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from operator import add, mul
+
+import numpy as np
+
+from mpflow.dynamics.step import Stage
+from mpflow.dynamics.systems.indexed import Indexed
+from mpflow.kernels.jit import Arguments, aligned_zeros
+from mpflow.kernels.lowering import Scope
+from mpflow.kernels.paths import Paths, Stepper
+from mpflow.kernels.program import Program
+from mpflow.kernels.random import Noise, Seeds
+from mpflow.kernels.tally import Tally, TallyWriter
+from mpflow.kernels.vector import F32, F64, I64, Pointer, Variable, Vec
+from mpflow.symbolic import Array, Expr, Symbol, nodes
+from mpflow.symbolic.indices import SITE, Element, Total, field_of
+
+WIDTH = 8
+_CHUNK = 32  # normals that are made at once for each lane
+_FAR = 2**40  # times the size, added to an index so that it is positive
+
+
+def _read_elsewhere(stage: Stage) -> set[Symbol]:
+    return {field_of(node) for node in nodes(stage.updates.values()) if isinstance(node, Element)}
+
+
+def _sweeps(stages: Sequence[Stage]) -> Iterator[list[Stage]]:
+    """Stages share a loop, unless one reads at other sites what another writes."""
+    together: list[Stage] = []
+    for stage in (stage for stage in stages if stage.updates):
+        trial = [*together, stage]
+        if together and any(_read_elsewhere(one) & other.updates.keys() for one in trial for other in trial):
+            yield together
+            together = []
+        together.append(stage)
+    yield from [together] * bool(together)
+
+
+class LoopStepper(Stepper):
+    dynamics: Indexed
+
+    def __init__(self, dynamics: Indexed, program: Program) -> None:
+        super().__init__(dynamics, program)
+        self.chunks = -(-dynamics.size // _CHUNK)
+        self.kernel = self.compiled(lambda code: _Writer(code, self).write(), dynamics.size)
+
+    def start(
+        self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
+    ) -> Paths:
+        return LoopPaths(self, Tally(self.program.readings, count, WIDTH, block, lags), constants, key, first)
+
+
+class _SiteScope(Scope):
+    """`indices` has the value of each index, as an integer. `shared` has the sums that are the same at every site."""
+
+    def __init__(self, writer: "_Writer", indices: Mapping[Symbol, Vec], shared: Mapping[Expr, Vec]) -> None:
+        super().__init__(writer.code, writer.constants, self._own)
+        self.writer, self.indices, self.shared = writer, indices, shared
+
+    def _own(self, symbol: Symbol) -> Vec:
+        return self.indices[symbol].to(F64) if symbol in self.indices else self.writer.load(symbol, self.row(SITE))
+
+    def row(self, index: Expr) -> Vec:
+        """From 0, wrapped around."""
+        size = self.writer.size
+        return self.indices[SITE] - 1 if index == SITE else (self._integer(index) + (_FAR * size - 1)) % size
+
+    def _integer(self, node: Expr) -> Vec:
+        if not node.args:
+            return self.indices[node] if node.is_Symbol else self.code.integer(int(node) % self.writer.size)
+        parts = [node.base] * int(node.exp) if node.is_Pow else node.args
+        return reduce(add if node.is_Add else mul, map(self._integer, parts))
+
+    def _write(self, node: Expr) -> Vec:
+        if isinstance(node, Element):
+            return self.writer.load(field_of(node), self.row(node.args[1]))
+        if not isinstance(node, Total):
+            return super()._write(node)
+        if node in self.shared:
+            return self.shared[node]
+        body, index, first, count = node.args
+        total = Variable(self.code.real(0, WIDTH))
+        with self.code.loop(int(count)) as turn:
+            inner = _SiteScope(self.writer, {**self.indices, index: turn + int(first)}, self.shared)
+            inner.values |= {key: value for key, value in self.values.items() if key != index}
+            total.add(inner.value(body))
+        return total.get()
+
+
+class _Writer:
+    def __init__(self, code: Arguments, stepper: LoopStepper) -> None:
+        self.code, self.program, self.sites, self.chunks = code, stepper.program, stepper.dynamics.sites, stepper.chunks
+        self.size, self.constants = self.sites.size, {symbol: code.number(symbol) for symbol in self.program.constants}
+        self.states, self.spare = code.array("state"), code.array("spare")
+        self.generators, self.normals = code.array("generators", I64), code.array("kicks", F32)
+        self.state = self.states
+
+    def write(self) -> None:
+        code, program = self.code, self.program
+        steps, first_block_end = code.count("steps"), code.count("to block end")
+        noise, tally = Noise(code, 1, WIDTH, _CHUNK), TallyWriter(code, program.readings, WIDTH)
+        with code.loop(code.count("groups")) as group:
+            self.state = self.states + group * (len(program.state) * self.size * WIDTH)
+            self.run([program.prepare])
+            sums, to_block_end = tally.load(group), Variable(first_block_end)
+            tally.rewind()
+            with code.loop(steps):
+                with code.loop(len(program.noises)) as stream, code.loop(self.chunks) as chunk:
+                    generator = self.generators + (group * len(program.noises) + stream) * (4 * WIDTH)
+                    noise.refill(
+                        generator, self.normals + (stream * self.chunks + chunk) * (_CHUNK * WIDTH), code.integer(0)
+                    )
+                self.run(program.before)
+                scope = _SiteScope(self, {}, self.shared_sums(program.readings.expressions))
+                tally.record(sums, [scope.value(expression) for expression in program.readings.expressions])
+                self.run(program.after)
+                if program.readings.pairs:
+                    to_block_end.add(-1)
+                    with code.rarely(to_block_end.get().equals(0)):
+                        tally.end_block(group, sums)
+                        tally.turn()
+                        to_block_end.set(tally.block)
+            tally.store(group, sums)
+
+    def place(self, symbol: Symbol, row: Vec, memory: Pointer | None = None) -> Pointer:
+        return (memory or self.state) + (row + self.program.state.index(symbol) * self.size) * WIDTH
+
+    def load(self, symbol: Symbol, row: Vec) -> Vec:
+        if symbol not in self.program.noises:
+            return self.place(symbol, row).load(WIDTH)
+        first = list(self.program.noises).index(symbol) * self.chunks * _CHUNK
+        return (self.normals + (row + first) * WIDTH).load(WIDTH).to(F64)
+
+    def shared_sums(self, expressions: Sequence[Expr]) -> dict[Expr, Vec]:
+        """Each is computed once, the inner ones first. Those over the same indices share a loop."""
+        shared: dict[Expr, Vec] = {}
+        loops: dict[tuple[int, ...], list[Expr]] = {}
+        for node in nodes(expressions):
+            if isinstance(node, Total) and self.sites.is_shared(node):
+                depth = sum(isinstance(inner, Total) for inner in nodes([node]))
+                loops.setdefault((depth, int(node.args[2]), int(node.args[3])), []).append(node)
+        for (_, first, count), sums in sorted(loops.items()):
+            totals = {node: Variable(self.code.real(0, WIDTH)) for node in sums}
+            with self.code.loop(count) as turn:
+                for node, total in totals.items():
+                    total.add(_SiteScope(self, {node.args[1]: turn + first}, shared).value(node.args[0]))
+            shared |= {node: total.get() for node, total in totals.items()}
+        return shared
+
+    def run(self, stages: Sequence[Stage]) -> None:
+        for together in _sweeps(stages):
+            shared = self.shared_sums([new for stage in together for new in stage.updates.values()])
+            changed = list(dict.fromkeys(symbol for stage in together for symbol in stage.updates))
+            aside = [symbol for symbol in changed if symbol in _read_elsewhere(together[0])]
+            with self.code.loop(self.size) as row:
+                scope = _SiteScope(self, {SITE: row + 1}, shared)
+                for stage in together:
+                    scope.assign(stage.updates)
+                for symbol in changed:
+                    self.place(symbol, row, self.spare if symbol in aside else None).store(
+                        scope.value(symbol).widen(WIDTH)
+                    )
+            for symbol in aside:
+                with self.code.loop(self.size) as row:
+                    self.place(symbol, row).store(self.place(symbol, row, self.spare).load(WIDTH))
+
+
+class LoopPaths(Paths):
+    stepper: LoopStepper
+
+    def __init__(
+        self, stepper: LoopStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes, first: int
+    ) -> None:
+        super().__init__(stepper, tally, constants)
+        symbols, size = stepper.program.state, stepper.dynamics.size
+        groups = self.arguments["groups"] = -(-tally.lanes // WIDTH)
+        seeds = Seeds(key, first + np.arange(groups * WIDTH))
+        self._seed(seeds, WIDTH, 0)
+        self.arguments["kicks"] = aligned_zeros(
+            (len(stepper.program.noises), stepper.chunks, _CHUNK, WIDTH), np.float32
+        )
+        self.arguments["spare"] = aligned_zeros((len(symbols), size, WIDTH))
+        self.arrays["state"] = aligned_zeros((groups, len(symbols), size, WIDTH))
+        for symbol, values in stepper.dynamics.start(seeds).items():
+            self.arrays["state"][:, symbols.index(symbol)] = values.reshape(size, groups, WIDTH).swapaxes(0, 1)
+
+    def state(self) -> dict[Symbol, Array]:
+        """Each field as [site, lane]."""
+        fields = np.moveaxis(self.arrays["state"], 0, 2).reshape(*self.arrays["state"].shape[1:3], -1)
+        return dict(zip(self.stepper.program.state, fields[..., : self.tally.lanes], strict=True))
+
+    def measure(self, expression: Expr) -> Array:
+        return self.stepper.dynamics.sites.evaluate(expression, self.state())[0]
+
+    probe = measure

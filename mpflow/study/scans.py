@@ -1,0 +1,56 @@
+"""`scan`: the values that some of a study's numbers take, in every combination."""
+
+import math
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+from mpflow.errors import StudyError
+from mpflow.study import fields, limits
+from mpflow.study.expressions import identifier
+
+Point = dict[str, float]
+
+_OF_THE_SYSTEM = ("beta", "gamma", "mass", "size")
+_OF_A_SECTION = {"chain": ("sites", "spacing"), "fluid": ("particles", "density", "cutoff")}
+# A name becomes a column and a dimension, so it cannot be one that results have.
+_TAKEN = """scheme estimator forcing observable timestep estimate stderr variance replicas reference mean mean_stderr
+doubt limit limit_stderr limit_doubt method diverged frequency real imag real_stderr imag_stderr lag impulse""".split()  # noqa: SIM905
+
+
+def read_scan(value: Any) -> dict[str, tuple[float, ...]]:
+    scan: dict[str, tuple[float, ...]] = fields.named(fields.list_of(fields.real, limits.SCAN_POINTS, True), 8)(value)
+    if (count := math.prod(map(len, scan.values()))) > limits.SCAN_POINTS:
+        raise ValueError(f"has {count} points; the limit is {limits.SCAN_POINTS}")
+    for name in scan:
+        if name in _TAKEN or not identifier(name).isidentifier():
+            raise fields.InnerError("this name is no single word, or the results use it; choose another", name)
+    return scan
+
+
+def points_of(scan: Mapping[str, tuple[float, ...]]) -> list[Point]:
+    return [dict(zip(scan, values, strict=True)) for values in product(*scan.values())]
+
+
+def label_of(point: Point) -> str:
+    """Such as gamma=0.5,a=2. It names the point's folder."""
+    return ",".join(f"{name}={repr(value).removesuffix('.0')}" for name, value in point.items())
+
+
+def system_at(system: Mapping[str, Any], point: Point) -> dict[str, Any]:
+    """A parameter comes before a key of its name. A name that is neither becomes a parameter."""
+    found = {key: dict(value) if isinstance(value, Mapping) else value for key, value in system.items()}
+    for name, value in point.items():
+        parameters = found.get("parameters") or {}
+        sections = [
+            found[key] for key, own in _OF_A_SECTION.items() if name in own and isinstance(found.get(key), dict)
+        ]
+        if not isinstance(parameters, dict):
+            continue  # which the system's own check refuses
+        if name in parameters or not (sections or identifier(name) in _OF_THE_SYSTEM):
+            found["parameters"] = parameters | {name: value}
+        elif fields.is_list(found.get(identifier(name))):
+            raise StudyError(f"system.{name} is a list; write it with a parameter, and scan that", ("scan", name))
+        else:
+            (sections or [found])[0][identifier(name)] = value
+    return found

@@ -1,0 +1,246 @@
+"""Expressions over many coordinates, with their sums kept as loops, and the calculus that they need.
+
+Such an expression is written for one site, `SITE`, whose own variables are plain symbols such as q1. Those of other
+sites are `Element`s. Indices start at 1 and wrap around.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from mpflow.symbolic.core import NUMPY_FUNCTIONS, Array, Expr, Floor, Symbol, Where, internal, leaf_value, nodes
+
+SITE = internal("site")
+_ALL, _INDEX = "#all ", "#index"
+
+Term = tuple[Expr, Expr | None]  # of a gradient: a coefficient, and the one site at which it counts, if not at all
+
+
+class Element(sp.Function):
+    """A field, as `whole` names it, at an index. The index is a polynomial with whole coefficients."""
+
+    def _eval_derivative(self, symbol: Symbol) -> Expr:
+        return sp.S.Zero
+
+
+class Total(sp.Function):
+    """A body, summed as its index runs from a first value through a count. `total` builds it."""
+
+    def _eval_derivative(self, symbol: Symbol) -> Expr:
+        body, index, first, count = self.args
+        return total(_fresh(body.diff(symbol), index, own := sp.Dummy()), own, first, count)
+
+
+def whole(field: Symbol) -> Symbol:
+    return sp.Symbol(_ALL + field.name)
+
+
+def field_of(element: Element) -> Symbol:
+    return sp.Symbol(element.args[0].name.removeprefix(_ALL))
+
+
+def is_index(symbol: Symbol) -> bool:
+    return bool(symbol == SITE or symbol.name.startswith(_INDEX) or symbol.is_Dummy)
+
+
+def is_bookkeeping(symbol: Symbol) -> bool:
+    """Whether it only names an index or a whole field, and holds no value of its own."""
+    return is_index(symbol) or symbol.name.startswith(_ALL)
+
+
+def element(field: Symbol, index: Expr) -> Expr:
+    return field if index == SITE else Element(whole(field), sp.expand(index))
+
+
+@lru_cache(maxsize=2**14)
+def free_indices(node: Expr) -> frozenset[Symbol]:
+    if node.is_Symbol:
+        return frozenset([node] * is_index(node))
+    inner = frozenset[Symbol]().union(*map(free_indices, node.args))
+    return inner - {node.args[1]} if isinstance(node, Total) else inner
+
+
+def _fresh(body: Expr, index: Symbol, new: Symbol) -> Expr:
+    """A sum's index differs from that of every sum inside it, so plain renaming is safe."""
+    return body.xreplace({index: new})
+
+
+def total(body: Expr, index: Symbol, first: int, count: int) -> Expr:
+    """`index` is a `Dummy`. Whatever does not hold it is taken out of the loop."""
+    terms = sp.Add.make_args(body)
+    outside = sp.Add(*(term for term in terms if index not in free_indices(term)))
+    if not (inside := [term for term in terms if index in free_indices(term)]):
+        return count * outside
+    factors = sp.Mul.make_args(sp.Add(*inside))
+    body = sp.Mul(*(factor for factor in factors if index in free_indices(factor)))
+    depths = (int(node.args[1].name.removeprefix(_INDEX)) for node in nodes([body]) if isinstance(node, Total))
+    own = sp.Symbol(f"{_INDEX}{max(depths, default=0) + 1}")
+    common = sp.Mul(*(factor for factor in factors if index not in free_indices(factor)))
+    return count * outside + common * Total(_fresh(body, index, own), own, first, count)
+
+
+def rebuilt(expression: Expr, change: Callable[[Expr], Expr | None]) -> Expr:
+    """With each part replaced by what `change` gives for it, unless that is None. No sum captures an index."""
+    known: dict[Expr, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if node not in known:
+            if (new := change(node)) is None and isinstance(node, Total):
+                body, index, first, count = node.args
+                new = total(visit(_fresh(body, index, own := sp.Dummy())), own, first, count)
+            elif new is None:
+                new = node.func(*map(visit, node.args)) if node.args else node
+            known[node] = new
+        return known[node]
+
+    return visit(sp.sympify(expression, strict=True))
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The calculus on a ring of `size` sites. `constants` are the symbols that are the same at every site."""
+
+    size: int
+    constants: frozenset[Symbol] = frozenset()
+
+    def _is_field(self, node: Expr) -> bool:
+        return bool(node.is_Symbol and not is_bookkeeping(node) and node not in self.constants)
+
+    def is_shared(self, node: Expr) -> bool:
+        """Whether it is the same at every site, and in every turn of a loop around it."""
+        return not free_indices(node) and not any(map(self._is_field, nodes([node])))
+
+    def wrapped(self, index: Expr, first: int = 1) -> Expr:
+        """Into `size` values from the first."""
+        if index.is_Integer:
+            return (index - first) % self.size + first
+        return index if index == SITE and first == 1 else index - self.size * Floor((index - first + 0.5) / self.size)
+
+    def only_at(self, index: Expr, value: Expr, site: Expr = SITE) -> Expr:
+        return Where(self.wrapped(sp.expand(site - index), 0), 0, value)
+
+    def _substituted(self, expression: Expr, index: Symbol, inside: Expr, outside: Expr) -> Expr:
+        """An element's index need not be wrapped, so it takes the plain value `inside`."""
+
+        def change(node: Expr) -> Expr | None:
+            if isinstance(node, Element):
+                return element(field_of(node), sp.expand(node.args[1].xreplace({index: inside})))
+            if index == SITE and self._is_field(node):
+                return element(node, inside)
+            return outside if node == index else None
+
+        return rebuilt(expression, change)
+
+    def at(self, expression: Expr, index: Expr) -> Expr:
+        """What is written for `SITE`, at another."""
+        return self._substituted(expression, SITE, index, self.wrapped(index))
+
+    def summed(self, expression: Expr) -> Expr:
+        """Over all sites."""
+        return total(self._substituted(expression, SITE, own := sp.Dummy(), own), own, 1, self.size)
+
+    def moved(self, expression: Expr, fields: Mapping[Symbol, Expr]) -> Expr:
+        """With these fields given new values at every site."""
+
+        def change(node: Expr) -> Expr | None:
+            if isinstance(node, Element) and field_of(node) in fields:
+                return self.at(fields[field_of(node)], node.args[1])
+            return fields.get(node)
+
+        return rebuilt(expression, change)
+
+    def along(self, expression: Expr, velocities: Mapping[Symbol, Expr]) -> Expr:
+        """Its rate of change, while these fields move at every site."""
+        time = sp.Symbol("#time")
+        steady = Sites(self.size, self.constants | {time})
+        moved = steady.moved(expression, {field: field + time * rate for field, rate in velocities.items()})
+        return rebuilt(moved.diff(time), {time: sp.S.Zero}.get)
+
+    def _terms(self, expression: Expr, field: Symbol, site: Symbol) -> list[Term]:
+        """The derivative in the field at `site`, as far as the expression holds it by its elements and sums."""
+        parts: dict[Expr, Symbol] = {}
+
+        def hidden(node: Expr) -> Expr | None:
+            return parts.setdefault(node, sp.Dummy()) if isinstance(node, Element | Total) else None
+
+        plain, terms = rebuilt(expression, hidden), []
+        shown = {name: part for part, name in parts.items()}
+        for part, name in parts.items():
+            if part.has(whole(field)):
+                outer = plain.diff(name).xreplace(shown)
+                inner = [(sp.S.One, part.args[1])] if isinstance(part, Element) else self._of_a_sum(part, field, site)
+                terms += [(outer * factor, index) for factor, index in inner]
+        return terms
+
+    def _of_a_sum(self, node: Total, field: Symbol, site: Symbol) -> list[Term]:
+        """Where an element's index follows that of the sum, one value of it reaches the site, and the loop is gone."""
+        body, index, first, count = node.args
+        terms: list[Term] = []
+        for factor, place in self._terms(_fresh(body, index, own := sp.Dummy()), field, site):
+            if place is None or not place.has(own):
+                terms.append((total(factor, own, first, count), place))
+            elif (sign := place.diff(own)) in (1, -1) and count <= self.size:
+                solved = sp.expand(sign * (site - place) + own)
+                value = self.wrapped(solved, first)
+                factor = self._substituted(factor, own, solved, value)
+                terms.append((factor if count == self.size else Where(first + count - value, factor, 0), None))
+            else:
+                terms.append((total(self.only_at(place, factor, site), own, first, count), None))
+        return terms
+
+    def slope(self, expression: Expr, field: Symbol) -> Expr:
+        """The derivative in the field at `SITE`: the gradient of a number, or the diagonal of a vector's Jacobian."""
+        terms = self._terms(expression, field, SITE)
+        return expression.diff(field) + sp.Add(*(x if at is None else self.only_at(at, x) for x, at in terms))
+
+    def evaluate(self, expression: Expr, fields: Mapping[Symbol, Array]) -> Array:
+        """On fields [site, lane]. The result is [site, lane] too, or [1, lane] if it is the same at every site."""
+        lanes = next(iter(fields.values())).shape[1]
+        closed: dict[Expr, Any] = {}
+
+        def value(root: Expr, indices: Mapping[Symbol, Array]) -> Any:
+            known = dict(indices)
+
+            def visit(node: Expr) -> Any:
+                if node not in known:
+                    known[node] = compute(node)
+                return known[node]
+
+            def compute(node: Expr) -> Any:
+                if isinstance(node, Element):
+                    return fields[field_of(node)][(np.ravel(visit(node.args[1])).astype(int) - 1) % self.size]
+                if isinstance(node, Total):
+                    if node not in closed or not self.is_shared(node):
+                        closed[node] = summed(node, indices)
+                    return closed[node]
+                if node.is_Symbol:
+                    return fields[node][indices[SITE].ravel().astype(int) - 1]
+                return NUMPY_FUNCTIONS[node.func](*map(visit, node.args)) if node.args else leaf_value(node)
+
+            return visit(root)
+
+        def summed(node: Total, indices: Mapping[Symbol, Array]) -> Array:
+            body, index, first, count = node.args
+            values = np.arange(int(first), int(first + count), dtype=float)[:, None]
+            if not self.is_shared(node):  # the sites' axis is taken
+                return np.asarray(sum(value(body, {**indices, index: one}) for one in values))
+            return np.asarray(value(body, {**indices, index: values}).sum(axis=0, keepdims=True))
+
+        with np.errstate(all="ignore"):
+            found = value(sp.sympify(expression, strict=True), {SITE: np.arange(1.0, self.size + 1)[:, None]})
+        return np.asarray(found + np.zeros((1, lanes)))
+
+
+def terms_in(sites: Sites, expression: Expr) -> int:
+    """The turns of its innermost loop, for one evaluation at all sites."""
+
+    def terms(node: Expr, turns: int) -> int:
+        if isinstance(node, Total):
+            return terms(node.args[0], int(node.args[3]) * (1 if sites.is_shared(node) else turns))
+        return max((terms(part, turns) for part in node.args if part.has(Total)), default=turns)
+
+    return terms(expression, sites.size)

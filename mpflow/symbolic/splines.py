@@ -1,0 +1,113 @@
+"""A function through a table's values: a quintic spline, as one polynomial in each interval or rectangle.
+
+Beyond the end of an axis it goes on along its tangent, which is one more interval on each side.
+"""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from mpflow.symbolic.core import Array, Expr, Opaque
+
+DEGREE = 5  # a force then has the three derivatives that a tangent of order 2 takes
+_EVEN = 1e-9  # of a step, within which the points of an axis are evenly spaced
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """`points` rise. With a `period`, the last is the first's image."""
+
+    points: Array
+    period: float | None = None
+
+    @cached_property
+    def origins(self) -> Array:
+        """Where each interval's polynomial is expanded, from the one below the table to the one above it."""
+        return np.concatenate([self.points[:1], self.points])
+
+    @cached_property
+    def step(self) -> float | None:
+        """None if the points are uneven."""
+        steps = np.diff(self.points)
+        return float(steps.mean()) if np.ptp(steps) < _EVEN * steps.mean() else None
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """The interval, and the distance from its origin."""
+        if self.period:
+            x = x - self.period * np.floor((x - self.points[0]) / self.period)
+        interval = np.searchsorted(self.points, x, "right")
+        return interval, x - self.origins[interval]
+
+    def expanded(self, values: Array) -> Array:
+        """From [point, ...] to [interval, power, ...]."""
+        from scipy.interpolate import make_interp_spline  # a tenth of a second, which few studies need
+
+        unit = float(np.ptp(self.points))
+        x = (self.points - self.points[0]) / unit
+        spline = make_interp_spline(x, values, DEGREE, bc_type="periodic" if self.period else None)
+        terms = np.stack([spline(x, k) / (math.factorial(k) * unit**k) for k in range(DEGREE + 1)], axis=1)
+        terms = np.concatenate([terms[:1], terms])
+        if not self.period:  # where only rounding leads beyond the ends
+            terms[[0, -1], 2:] = 0
+        return terms
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """`coefficients` are [interval of each axis..., power of each axis...]."""
+
+    name: str
+    axes: Sequence[Axis]
+    coefficients: Array
+    gaps: "Spline | None" = None  # 1 where the table has no values, and 0 elsewhere
+
+    @classmethod
+    def through(cls, name: str, axes: Sequence[Axis], values: Array, known: Array) -> "Spline":
+        """`values` and `known` have an entry for each point of the grid."""
+        terms, covered = values, known
+        for place, axis in enumerate(axes):
+            terms = np.moveaxis(axis.expanded(np.moveaxis(terms, place, 0)), (0, 1), (place, -1))
+            ends = np.moveaxis(covered, place, 0)
+            beyond = np.full_like(ends[:1], bool(axis.period))
+            covered = np.moveaxis(np.concatenate([beyond, ends[1:] | ends[:-1], beyond]), 0, place)
+        gaps = (~covered).astype(float).reshape(*covered.shape, *[1] * len(axes))
+        return cls(name, axes, np.ascontiguousarray(terms), cls(f"gaps of {name}", axes, np.ascontiguousarray(gaps)))
+
+    @cached_property
+    def digest(self) -> str:
+        arrays = (self.coefficients, *(axis.points for axis in self.axes))
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+    @property
+    def atom(self) -> Expr:
+        return Derivative(self, (0,) * len(self.axes)).atom
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """Of a spline, to these orders along its axes."""
+
+    spline: Spline = field(repr=False)
+    orders: tuple[int, ...]
+
+    def along(self, axis: int) -> "Derivative":
+        return replace(self, orders=tuple(order + (place == axis) for place, order in enumerate(self.orders)))
+
+    @property
+    def atom(self) -> Expr:
+        """The first argument of `Tabulated`."""
+        return Opaque(self.spline.name, f"{self.spline.digest} {self.orders}", self)
+
+    def __call__(self, *point: Array) -> Array:
+        located = [axis.locate(x) for axis, x in zip(self.spline.axes, np.broadcast_arrays(*point), strict=True)]
+        terms = self.spline.coefficients[tuple(interval for interval, _ in located)]
+        for (_, offset), order in reversed(list(zip(located, self.orders, strict=True))):
+            total, x = np.zeros(terms.shape[:-1]), offset.reshape(offset.shape + (1,) * (terms.ndim - 1 - offset.ndim))
+            for power in range(terms.shape[-1] - 1, order - 1, -1):
+                total = total * x + math.perm(power, order) * terms[..., power]
+            terms = total
+        return np.asarray(terms)
