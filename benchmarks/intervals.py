@@ -15,7 +15,7 @@ import pandas as pd
 
 import mpflow
 from mpflow.api import exact_means as exact_table
-from mpflow.planning.grid import checked
+from mpflow.planning.grid import checked_points
 from mpflow.study.names import estimator_names
 
 ETA = 0.005
@@ -55,7 +55,7 @@ def exact_means(case: str) -> dict[str, float]:
     if case == "a chain":  # from Lyapunov's equation; the timestep's bias is a small part of the error
         return dict.fromkeys(estimator_names(), 1 / 6)
     endless = {"window": 100, "time": 1000} if case == "window: auto" else {}
-    table = pd.read_csv(io.StringIO(exact_table(checked(mpflow.Study(**BASE | CASES[case] | endless)))))
+    table = pd.read_csv(io.StringIO(exact_table(checked_points(mpflow.Study(**BASE | CASES[case] | endless)))))
     # BACAB has ⟨q²⟩ = 1/(1 − η) at any timestep.
     return dict(zip(table["estimator"], table["expected"].fillna(1 / (1 - ETA**2)), strict=True))
 

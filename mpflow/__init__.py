@@ -8,7 +8,7 @@ from mpflow.errors import DivergenceError, MpflowError, StudyError
 if TYPE_CHECKING:
     from mpflow.api import open_sums, run
     from mpflow.cluster.slurm import slurm_client
-    from mpflow.plots import plot_convergence, plot_variance, plot_window
+    from mpflow.plots import plot_convergence, plot_response, plot_scan, plot_variance, plot_window
     from mpflow.study import Study
 
 __version__ = "0.2.0"
@@ -21,6 +21,8 @@ __all__ = [
     "__version__",
     "open_sums",
     "plot_convergence",
+    "plot_response",
+    "plot_scan",
     "plot_variance",
     "plot_window",
     "run",
@@ -34,6 +36,8 @@ _HOMES = {
     "Study": "mpflow.study",
     "slurm_client": "mpflow.cluster.slurm",
     "plot_convergence": "mpflow.plots",
+    "plot_response": "mpflow.plots",
+    "plot_scan": "mpflow.plots",
     "plot_variance": "mpflow.plots",
     "plot_window": "mpflow.plots",
 }

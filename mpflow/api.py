@@ -1,7 +1,8 @@
 """The Python interface: one study, from its definition to its dataset."""
 
 import os
-from contextlib import nullcontext
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ from mpflow.cluster.collect import Collector
 from mpflow.cluster.pool import Pool, choose_pool
 from mpflow.errors import MpflowError
 from mpflow.messages import log, signs_of_life, stage
-from mpflow.planning.grid import Grid, checked
+from mpflow.planning.grid import Grid, checked_points
 from mpflow.storage.batches import ZarrStore
 from mpflow.storage.folder import locked
-from mpflow.study import StudyLike, load
+from mpflow.study import Study, StudyLike, load
 from mpflow.study.names import scheme_name
+from mpflow.study.schema import at_point
 from mpflow.workflow.references import exact_table
-from mpflow.workflow.study_run import StudyRun, plans_in, refuse_divergence
+from mpflow.workflow.study_run import StudyRun, combine_scan, folder_of, plans_in, refuse_divergence
 
 
 def run(
@@ -37,39 +39,61 @@ def run(
     Returns:
         `estimate` and `stderr` over (scheme, estimator, forcing, observable, timestep), `limit` and
             `limit_stderr` over the first four for h → 0, and the evidence behind them. `doubt` and `limit_doubt` are
-            empty, or say why a number may be further off than its error bar.
+            empty, or say why a number may be further off than its error bar. A `scan` adds a dimension for each of
+            its names. `frequencies` add `real` and `imag` over `frequency`, and `impulse` over `delay`.
 
     Raises:
         StudyError: Before any work, if the study is unsound.
         DivergenceError: At the end, if a cell diverged. Its `dataset` holds the other cells.
     """
     with signs_of_life():
-        dataset = run_on(choose_pool(workers, client=client), checked(load(study)), None if out is None else Path(out))
+        pool, study = choose_pool(workers, client=client), load(study)
+        dataset = run_on(pool, study, checked_points(study), None if out is None else Path(out))
     for line in answers(dataset):
         log.info(line)
     refuse_divergence(dataset)
     return dataset
 
 
-def run_on(pool: Pool, grid: Grid, folder: Path | None) -> xr.Dataset:
-    """The workflow's steps, one after another."""
-    with locked(folder) if folder else nullcontext():
+def run_on(pool: Pool, study: Study, grids: Mapping[str, Grid], folder: Path | None) -> xr.Dataset:
+    """The workflow's steps, one after another, for each of the study's checked points."""
+    folders = {label: folder and folder_of(folder, label) for label in grids}
+    with ExitStack() as whole:
+        if folder and study.scan:
+            whole.enter_context(locked(folder))
         with pool:
-            steps = StudyRun(Collector(pool), folder)
-            plan = steps.review(steps.plan(grid))  # the review first simulates every cell
-            estimates = {name: steps.aggregate(plan, name) for name in plan.labels}
-        dataset = steps.combine(plan, estimates, steps.solve(plan))
-        if folder:
-            from mpflow.plots.files import save_study_plots
-
-            stage(f"drawing {plan.name}")
-            save_study_plots(dataset, folder)
+            collector, runs, datasets = Collector(pool), {}, []
+            for label, grid in grids.items():
+                if (own := folders[label]) is not None:
+                    whole.enter_context(locked(own))
+                with at_point(label):
+                    steps = StudyRun(collector, own)
+                    runs[label] = steps, (plan := steps.plan(grid))
+                    steps.start(plan.cells, plan.name)  # so that a cluster has work while the next point is planned
+            reviewed = []
+            for label, (steps, plan) in runs.items():
+                with at_point(label):
+                    plan = steps.review(plan)
+                    reviewed.append((steps, plan, {name: steps.aggregate(plan, name) for name in plan.labels}))
+        for steps, plan, estimates in reviewed:
+            datasets.append(dataset := steps.combine(plan, estimates, steps.solve(plan)))
+            _draw(dataset, steps.folder)
+        if study.scan:
+            _draw(dataset := combine_scan(study, datasets, folder), folder)
     return dataset
 
 
-def exact_means(grid: Grid) -> str:
+def _draw(dataset: xr.Dataset, folder: Path | None) -> None:
+    if folder:
+        from mpflow.plots.files import save_study_plots
+
+        stage(f"drawing {dataset.attrs['name']}")
+        save_study_plots(dataset, folder)
+
+
+def exact_means(grids: Mapping[str, Grid]) -> str:
     """The table of `mpflow exact`."""
-    return exact_table(grid, StudyRun(Collector(Pool())).simulate)
+    return exact_table(grids, StudyRun(Collector(Pool())).simulate)
 
 
 def open_sums(folder: str | os.PathLike[str], scheme: str, timestep: float) -> xr.Dataset:
@@ -79,7 +103,7 @@ def open_sums(folder: str | os.PathLike[str], scheme: str, timestep: float) -> x
     So the estimate is x̄ − ā·ȳ, up to a term of order 1/n.
 
     Args:
-        folder: The results folder.
+        folder: The results folder, or for a scan that of one point, such as `points/gamma=2`.
         scheme: The cell's scheme.
         timestep: The cell's timestep.
 
@@ -92,6 +116,8 @@ def open_sums(folder: str | os.PathLike[str], scheme: str, timestep: float) -> x
         MpflowError: If the folder has no such finished cell, or one of its batches is damaged.
     """
     plan = next(iter(plans_in(Path(folder))), None)
+    if not plan and Path(folder, "points").is_dir():
+        raise MpflowError(f"{folder} holds a scan; give the folder of one point, in {Path(folder, 'points')}")
     if not plan or not plan.settled:
         raise MpflowError(f"{folder} holds no finished run; run its study there first")
     cells = {(one.cell.scheme, one.cell.schedule.timestep): one for one in plan.cells if one.target.replicas}

@@ -17,15 +17,16 @@ from mpflow.messages import log, signs_of_life
 
 if TYPE_CHECKING:
     from mpflow.planning.grid import Grid
+    from mpflow.study import Study
 
 _DOUBTED = 3  # the exit status under --strict
 _STUDY = click.argument("study", type=click.Path(path_type=Path))
 
 
-def _checked(path: Path) -> "Grid":
-    from mpflow.planning.grid import checked
+def _checked(path: Path) -> tuple["Study", dict[str, "Grid"]]:
+    from mpflow.planning.grid import checked_points
 
-    return checked(mpflow.Study.from_file(path))
+    return (study := mpflow.Study.from_file(path)), checked_points(study)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -74,23 +75,23 @@ def run(
     if scheduler and slurm:
         raise click.UsageError("give --scheduler or --slurm, not both")
     folder = out or Path("results", study.stem)
-    grid = _checked(study)  # before the other imports, so that a refusal is quick
+    whole, grids = _checked(study)  # before the other imports, so that a refusal is quick
     if dry_run:
         from mpflow.workflow.forecast import forecast
 
-        click.echo("\n".join(forecast(grid, folder, workers)))
+        click.echo("\n".join(forecast(grids, folder, workers)))
         return 0
-    from mpflow.analysis.tables import answers
+    from mpflow.analysis.tables import answers, has_doubts
     from mpflow.api import run_on
     from mpflow.cluster.pool import choose_pool
     from mpflow.workflow.study_run import refuse_divergence
 
-    dataset = run_on(choose_pool(workers, scheduler, slurm), grid, folder)
-    log.info(f"{grid.study.name}: tables and plots are in {folder}")
+    dataset = run_on(choose_pool(workers, scheduler, slurm), whole, grids, folder)
+    log.info(f"{whole.name}: tables and plots are in {folder}")
     for line in answers(dataset):
         click.echo(line)
     refuse_divergence(dataset)
-    return _DOUBTED if strict and any((dataset[name] != "").any() for name in ("doubt", "limit_doubt")) else 0
+    return _DOUBTED if strict and has_doubts(dataset) else 0
 
 
 @commands.command()
@@ -102,7 +103,7 @@ def exact(study: Path) -> None:
     """
     from mpflow.api import exact_means
 
-    click.echo(exact_means(_checked(study)), nl=False)
+    click.echo(exact_means(_checked(study)[1]), nl=False)
 
 
 @commands.command()
@@ -110,10 +111,11 @@ def exact(study: Path) -> None:
 def check(study: Path) -> None:
     """Check a study, and print it with its defaults."""
     from mpflow.planning.choices import with_defaults
+    from mpflow.planning.grid import Grid
     from mpflow.study.schema import ambiguities_of
 
-    click.echo(with_defaults(grid := _checked(study)), nl=False)
-    for doubt in ambiguities_of(grid.study):
+    click.echo(with_defaults(Grid(whole := _checked(study)[0])), nl=False)
+    for doubt in ambiguities_of(whole):
         log.warning(doubt.warning)
 
 

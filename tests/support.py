@@ -17,6 +17,7 @@ from mpflow.planning.grid import Grid
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
+CASES = Path(__file__).parent / "cases"
 # The suite makes about a thousand comparisons, and another kind of processor draws them all anew.
 STANDARD_ERRORS = 4.5
 # Programs of this environment come first, whether or not it is activated.
@@ -80,6 +81,21 @@ def assert_agrees(estimate, stderr, exact, precision):
 
 def assert_limit(dataset, exact, precision):
     assert_agrees(dataset["limit"], dataset["limit_stderr"], exact, precision)
+
+
+def response(potential, observable, change, low, high):
+    """−Cov(f, W) in the Gibbs measure of an interval."""
+    q = np.linspace(low, high, 200_000)
+    return -np.cov(observable(q), change(q), aweights=np.exp(potential(q).min() - potential(q)), ddof=0)[0, 1]
+
+
+def doubts(dataset):
+    return "; ".join(sorted({*dataset["doubt"].values.ravel(), *dataset["limit_doubt"].values.ravel()} - {""}))
+
+
+def assert_right(dataset, exact, precision):
+    assert_limit(dataset, exact, precision)
+    assert not doubts(dataset)
 
 
 def digits(dataset):

@@ -10,12 +10,12 @@ from test_estimators import STUDY as GENERAL
 
 from mpflow import MpflowError, Study
 from mpflow.api import exact_means
-from mpflow.planning.grid import checked
+from mpflow.planning.grid import checked_points
 from mpflow.registry import ESTIMATORS
 
 
 def exact_table(study):
-    return exact_means(checked(study))
+    return exact_means(checked_points(study))
 
 
 def exact(study, **changes):

@@ -11,30 +11,23 @@ import pandas as pd
 import pytest
 from problems import Units, draw
 from scipy.special import i0
-from support import PENDULUM, STANDARD_ERRORS, assert_limit, command, run, write_study
+from support import (
+    CASES,
+    PENDULUM,
+    STANDARD_ERRORS,
+    assert_right,
+    command,
+    doubts,
+    response,
+    run,
+    write_study,
+)
 from trust import trial
 
 import mpflow
 from mpflow import Study, StudyError, messages
 from mpflow.analysis.tables import answers
 from mpflow.planning.grid import checked
-
-CASES = Path(__file__).parent / "cases"
-
-
-def response(potential, observable, change, low, high):
-    """−Cov(f, W) in the Gibbs measure of an interval."""
-    q = np.linspace(low, high, 200_000)
-    return -np.cov(observable(q), change(q), aweights=np.exp(potential(q).min() - potential(q)), ddof=0)[0, 1]
-
-
-def doubts(dataset):
-    return "; ".join(sorted({*dataset["doubt"].values.ravel(), *dataset["limit_doubt"].values.ravel()} - {""}))
-
-
-def assert_right(dataset, exact, precision):
-    assert_limit(dataset, exact, precision)
-    assert not doubts(dataset)
 
 
 def pushed(potential, observable="q1", size=1000, initial=None, **system):

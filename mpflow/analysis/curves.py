@@ -7,7 +7,7 @@ import xarray as xr
 
 from mpflow.analysis.sums import CellSums, labels, on_the_grid
 from mpflow.dynamics.systems.base import Dynamics
-from mpflow.records.series import ESCAPED, MEAN, Kind, Series
+from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEAN, Kind, Series
 
 
 def _integral(one: CellSums) -> xr.Dataset:
@@ -46,6 +46,10 @@ def means(cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
         part = xr.Dataset({"mean": mean["value"] + offsets, "mean_stderr": mean["stderr"], "replicas": one.replicas})
         if dynamics.can_escape:
             part["escaped"] = round((one[ESCAPED]["value"] * one[ESCAPED]["samples"]).item()) if ESCAPED in one else 0
+        if dynamics.beyond_tables() != 0:
+            own = one.sums[BEYOND_TABLES.name] if BEYOND_TABLES in one else None
+            count, share, met = (0, 0.0, 0.0) if own is None else own.sel(moment=["n", "x", "y"]).values
+            part["beyond_tables"], part["replicas_beyond_tables"] = share, round(count * met)
         return part
 
     return on_the_grid((one.cell, of_cell(one)) for one in cells).transpose("scheme", "observable", "timestep")

@@ -15,6 +15,7 @@ from mpflow.analysis.aggregate import aggregate
 from mpflow.analysis.curves import means, monitors, running_integral, truncation_area
 from mpflow.analysis.decay import left_out, pooled_tails
 from mpflow.analysis.limit import limits
+from mpflow.analysis.response import whole_response
 from mpflow.analysis.sums import RESPONSE, CellSums, labels
 from mpflow.dynamics import build
 from mpflow.dynamics.systems.base import Dynamics
@@ -48,6 +49,8 @@ _DESCRIPTIONS = {
     "finite_time_bias": "the bias of mp1 and mp2 from a finite time, from the running integral",
     "window_bias": "the size of what the window leaves out, from the decay of the running integral",
     "escaped": "the replicas that left the bound state, and are left out",
+    "beyond_tables": "the share of the steps at which a table had no value",
+    "replicas_beyond_tables": "the replicas that had such a step",
     "variance_in_time": "one replica's variance, had it stopped earlier",
     "elapsed": "each time, rounded to whole steps",
 }
@@ -59,9 +62,12 @@ def witnesses(cells: Sequence[CellSums]) -> list[CellSums]:
 
 
 def combine(
-    plan: Plan, estimates: Mapping[str, xr.Dataset], cells: Sequence[CellSums], exact: ExactValues
+    plan: Plan, estimates: Mapping[str, xr.Dataset], cells: Sequence[CellSums], exact: ExactValues, whole: bool = True
 ) -> xr.Dataset:
-    """`estimates` are the aggregated estimators by name. `cells` are the plan's, and then its evidence."""
+    """`estimates` are the aggregated estimators by name. `cells` are the plan's, and then its evidence.
+
+    With `whole`, R(t) and χ(ω) are included where the cells have them.
+    """
     dynamics, grid = build(plan.physics), cells[: len(plan.cells)]
     dataset = means(grid, dynamics)
     parts = [
@@ -83,6 +89,8 @@ def combine(
     beyond = left_out([tail for tail in pooled_tails(cells) if ESTIMATORS[tail.attrs["estimator"]].is_response])
     dataset["window_bias"] = xr.full_like(dataset["reference"], np.nan) if beyond is None else beyond
     dataset.update(limits(dataset, dynamics))
+    if whole and plan.study.get("frequencies"):
+        dataset.update(whole_response(dataset, grid, dynamics))
     dataset = _without_errors_where_unseen(dataset, dynamics)
     dataset.update(monitors(grid, dynamics))
     for name in _DESCRIPTIONS.keys() & dataset.keys():
@@ -94,7 +102,7 @@ def combine(
 def look_at(plan: Plan, sampled: Sequence[Sampled]) -> tuple[list[CellSums], xr.Dataset]:
     """The cells and the dataset so far, from sums that are still in memory."""
     cells = [CellSums.from_batches(one.cell, one.replicas, [one.sums]) for one in sampled]
-    return cells, combine(plan, {name: aggregate(name, cells) for name in plan.labels}, cells, ExactValues())
+    return cells, combine(plan, {name: aggregate(name, cells) for name in plan.labels}, cells, ExactValues(), False)
 
 
 def _without_errors_where_unseen(dataset: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
@@ -104,8 +112,9 @@ def _without_errors_where_unseen(dataset: xr.Dataset, dynamics: Dynamics) -> xr.
         [bool(dynamics.observables[one.pairs[0][1]].free_symbols) for one in firsts], dims="observable"
     )
     unseen = (dataset["stderr"] == 0) & (dataset["mean_stderr"] == 0) & can_vary
-    return dataset.assign(
-        stderr=dataset["stderr"].where(~unseen), limit_stderr=dataset["limit_stderr"].where(~unseen.any("timestep"))
+    others = [name for name in ("limit_stderr", "real_stderr", "imag_stderr", "impulse_stderr") if name in dataset]
+    return dataset.assign(dataset[others].where(~unseen.any("timestep"))).assign(
+        stderr=dataset["stderr"].where(~unseen)
     )
 
 
@@ -159,9 +168,9 @@ def _with_derived(dataset: xr.Dataset, dynamics: Dynamics, stated: dict[str, Any
     """Each derived quantity is one more observable, with its errors propagated to first order."""
     source = dataset.isel(observable=0, drop=True)
     for derived in dynamics.derived:
-        dataset = dataset.reindex(
-            observable=labels([*dataset["observable"].values, derived.observable]), fill_value={"limit_misfit": False}
-        )
+        flags = dict.fromkeys(("limit_misfit", "susceptibility_misfit"), False)
+        observables = labels([*dataset["observable"].values, derived.observable])
+        dataset = dataset.reindex(observable=observables, fill_value=flags)
         here = {"observable": derived.observable}
         for value, error in (("estimate", "stderr"), ("limit", "limit_stderr"), ("reference", None)):
             dataset[value].loc[here] = derived.value(source[value].values)

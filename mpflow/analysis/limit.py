@@ -56,8 +56,11 @@ def _distance_from_the_limit(value: float, design: Array, scores: Array, powers:
     return math.sqrt(softmax(np.log(_CHANCES) + evidence) @ squares)
 
 
-def extrapolate(timesteps: Array, values: Array, errors: Array, powers: Sequence[float]) -> Limit:
-    """The value is from the fewest powers that fit. Its error bar also covers the powers that were left out."""
+def extrapolate(timesteps: Array, values: Array, errors: Array, powers: Sequence[float], fits: int = 1) -> Limit:
+    """The value is from the fewest powers that fit. Its error bar also covers the powers that were left out.
+
+    `fits` is how many such fits make one result, which all share one chance of a false alarm.
+    """
     size = float(abs(values).max())
     if not errors.any() and not np.ptp(values):
         return Limit(float(values[0]), 0.0)
@@ -68,7 +71,9 @@ def extrapolate(timesteps: Array, values: Array, errors: Array, powers: Sequence
         if (chance := chdtrc(len(timesteps) - terms - 1, residuals @ residuals)) >= _ADEQUATE:
             break
     stderr = _distance_from_the_limit(value, design, scores, powers)
-    return Limit(float(value), stderr, not (chance < _ALARMING and abs(residuals * errors).max() > _VISIBLE * size))
+    return Limit(
+        float(value), stderr, not (chance < _ALARMING / fits and abs(residuals * errors).max() > _VISIBLE * size)
+    )
 
 
 def _real_part(bias: xr.DataArray, stderr: xr.DataArray) -> xr.DataArray:
@@ -86,7 +91,7 @@ def lasting_bias(dataset: xr.Dataset) -> xr.DataArray:
     return (nonlinear**2 + others[0] ** 2 + others[1] ** 2) ** 0.5
 
 
-def limits(dataset: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
+def limits(dataset: xr.Dataset, dynamics: Dynamics, fits: int = 1) -> xr.Dataset:
     """`limit`, `limit_stderr` and `limit_misfit` of each series that has enough timesteps."""
     timesteps = dataset["timestep"].values
 
@@ -94,7 +99,7 @@ def limits(dataset: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
         if (sound := np.isfinite(values)).sum() < FEWEST_TIMESTEPS:
             return math.nan, math.nan, False
         powers = dynamics.bias_powers(ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order))
-        limit = extrapolate(timesteps[sound], values[sound], errors[sound], powers)
+        limit = extrapolate(timesteps[sound], values[sound], errors[sound], powers, fits)
         return limit.value, limit.stderr, not limit.follows
 
     value, stderr, misfit = xr.apply_ufunc(

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mpflow.analysis.datasets import RESULT, SERIES
 from mpflow.analysis.doubts.findings import response_name
+from mpflow.analysis.scans import each_point, scanned
 from mpflow.registry import ESTIMATORS, SCHEMES
 
 _ESTIMATES = ("estimate", "stderr", "variance", "replicas", "reference", "mean", "mean_stderr", "doubt")
@@ -29,18 +30,42 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def _rows(dataset: xr.Dataset, dims: Sequence[str], names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
-    """One for each place where the first of `names` has a value."""
-    table = dataset[list(names)].to_dataframe(dims).dropna(subset=names[0]).reset_index()
-    return zip(*(table[column].tolist() for column in (*dims, *names)), strict=True)
+    """One for each place where the first of `names` has a value. The numbers of a scan come last."""
+    scan = scanned(dataset)
+    table = dataset[list(names)].to_dataframe([*scan, *dims]).dropna(subset=names[0]).reset_index()
+    return zip(*(table[column].tolist() for column in (*dims, *names, *scan)), strict=True)
+
+
+def _table(dataset: xr.Dataset, dims: Sequence[str], names: Sequence[str], header: Sequence[str]) -> str:
+    return as_csv((*dims, *header, *scanned(dataset)), _rows(dataset, dims, names))
 
 
 def estimates_csv(dataset: xr.Dataset) -> str:
-    return as_csv((*RESULT, *_ESTIMATES), _rows(dataset, RESULT, _ESTIMATES))
+    return _table(dataset, RESULT, _ESTIMATES, _ESTIMATES)
 
 
-def limit_csv(dataset: xr.Dataset) -> str:
-    rows = _rows(dataset, SERIES, ("limit", "limit_stderr", "reference", "limit_doubt"))
-    return as_csv((*SERIES, "estimate", "stderr", "reference", "doubt"), rows)
+def csv_files(dataset: xr.Dataset) -> dict[str, str]:
+    """The text of each table, by the name of its file."""
+    limit = ("limit", "limit_stderr", "reference", "limit_doubt")
+    files = {
+        "estimates.csv": estimates_csv(dataset),
+        "limit.csv": _table(dataset, SERIES, limit, ("estimate", "stderr", "reference", "doubt")),
+    }
+    if "real" in dataset:
+        chi = ("real", "imag", "real_stderr", "imag_stderr")
+        files["susceptibility.csv"] = _table(
+            dataset, (*SERIES, "frequency"), (*chi, "susceptibility_doubt"), (*chi, "doubt")
+        )
+        names = ("impulse", "impulse_timestep", "impulse_time", "impulse_stderr", "impulse_doubt")
+        rows = ((*row[:4], row[6], row[7], row[5], *row[8:]) for row in _rows(dataset, (*SERIES, "delay"), names))
+        files["impulse.csv"] = as_csv((*RESULT, "time", "response", "stderr", "doubt", *scanned(dataset)), rows)
+    return files
+
+
+def has_doubts(dataset: xr.Dataset) -> bool:
+    return any(
+        (dataset[name] != "").any() for name in ("doubt", "limit_doubt", "susceptibility_doubt") if name in dataset
+    )
 
 
 def with_error(value: float, error: float) -> str:
@@ -61,6 +86,8 @@ def answers(dataset: xr.Dataset) -> list[str]:
 
     The best of a response comes first, and one with a doubt is never better than one without.
     """
+    if scanned(dataset):
+        return [f"{label}: {line}" for label, point in each_point(dataset) for line in answers(point)]
 
     def rank(row: tuple[Any, ...]) -> tuple[float, ...]:
         scheme, estimator, _, _, timestep, _, error, doubt = row

@@ -19,7 +19,8 @@ from mpflow.symbolic import Array
 if TYPE_CHECKING:
     from mpflow.kernels.tally import Tally
 
-_DIFFERENCES = (Kind.TAIL, Kind.NONLINEAR)  # series from which an added term cancels
+# An added term cancels from a difference. It acts at once, so it is real, and is gone at any later time.
+_WITHOUT_ADDED_TERM = (Kind.TAIL, Kind.NONLINEAR, Kind.IMAGINARY, Kind.IMPULSE)
 _FEWEST_RANKED = 16  # samples, for their median to mean something
 
 
@@ -50,7 +51,7 @@ class Segment:
                 explicit = explicit if self.kept is None else explicit[self.kept]
             for name in estimators:
                 for kind, (x, y) in self._samples(ESTIMATORS[name], response).items():
-                    added = x if explicit is None or kind in _DIFFERENCES else x + explicit
+                    added = x if explicit is None or kind in _WITHOUT_ADDED_TERM else x + explicit
                     found.setdefault(Series(kind, name), []).append(moments(added, y, average))
                     if kind is Kind.VALUE and added.shape[-1] >= _FEWEST_RANKED:
                         values = added if y is None else added - average.mean() * y

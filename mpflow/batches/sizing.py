@@ -16,18 +16,29 @@ _UNBROKEN_SECONDS = 3  # a batch that takes longer is run in legs, with a checkp
 _LEG_SECONDS = 2
 _SHORTEST_LEG = 200  # steps; a leg starts by building its neighbour list
 _POINTS_IN_TIME = 15  # in the series of an estimator that is not sliding, and in those of f
+_LAG_COST, _WAVE_COST = 0.08, 0.3  # nanoseconds for one product of the sliding sums, and for one of their transform
+
+
+def _cost_in_time(cell: Cell) -> float:
+    """One lane's nanoseconds for each step. Without frequencies the lags are too few to count."""
+    schedule = cell.schedule
+    if not schedule.frequencies:
+        return 0.0
+    transform = _WAVE_COST * 4 * len(schedule.frequencies) * schedule.full_lags / schedule.steps
+    return len(wiring_of(cell).program.readings.pairs) * (_LAG_COST * schedule.lags / schedule.block + transform)
 
 
 def points_of(cell: Cell) -> int:
     """About how many numbers one replica hands to the moments."""
     each = sum(2 * cell.schedule.lags + 3 if ESTIMATORS[name].sliding else _POINTS_IN_TIME for name in cell.estimators)
+    each += 2 * len(cell.schedule.frequencies) + cell.schedule.full_lags * bool(cell.schedule.frequencies)
     return (each + _POINTS_IN_TIME) * len(wiring_of(cell).dynamics.responses)
 
 
 def sized(cell: Cell) -> Cell:
     """The cell with its cost, its batches and its address in the store."""
     wiring, schedule = wiring_of(cell), cell.schedule
-    ensemble, step_cost = wiring.dynamics.ensemble, wiring.step_cost()
+    ensemble, step_cost = wiring.dynamics.ensemble, wiring.step_cost(_cost_in_time(cell))
     unit = ensemble.side_by_side
     seconds = (schedule.total * step_cost + ensemble.overhead(schedule.segments, points_of(cell))) / _SECOND
     full = max(1, int(1 / (seconds * unit)))

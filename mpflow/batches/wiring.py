@@ -37,10 +37,14 @@ class Wiring:
     taps: dict[tuple[str, int, int], Taps]
     beyond_tables: int | None = None  # the source that counts the steps at which a table had no value
 
-    def step_cost(self) -> float:
-        """Nanoseconds for one step of one replica, with its driven copies."""
+    def step_cost(self, more: float = 0.0) -> float:
+        """Nanoseconds for one step of one replica, with its driven copies. `more` is added for each lane."""
         copies = [self.program, *[self.driven_program] * (_DRIVEN_COPIES * len(self.driven_forcings))]
-        return sum(self.dynamics.step_cost(one.cost(self.dynamics.state_size)) for one in copies if one)
+        return sum(
+            self.dynamics.step_cost(one.cost(self.dynamics.state_size) + more * (one is self.program))
+            for one in copies
+            if one
+        )
 
 
 def _index(items: list[Any], item: object) -> int:

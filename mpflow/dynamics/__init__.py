@@ -18,6 +18,11 @@ def physics_of(study: Study) -> str:
     return json.dumps({key: value for key, value in study.to_dict().items() if key in PHYSICAL_KEYS})
 
 
+def with_numbers(physics: str) -> str:
+    """The same system at one point of a scan, with its scanned numbers written in."""
+    return json.dumps({key: value for key, value in json.loads(physics).items() if key != "scan"})
+
+
 def probed(physics: str) -> str:
     """The same system, with its probes as further responses."""
     return json.dumps(json.loads(physics) | {_PROBED: True})

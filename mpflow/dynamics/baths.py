@@ -9,7 +9,10 @@ from mpflow.errors import Key, StudyError
 from mpflow.study.equations import Shift
 from mpflow.symbolic import Array
 
-CHANGES_THE_CLOCK = "beta, gamma and the mass are varied through an equivalent steady state, which has another motion"
+CHANGES_THE_CLOCK = (
+    "beta, gamma and the mass are varied through a system with the same steady state and another motion, so their "
+    "response in time is unknown; remove `frequencies`, or that forcing"
+)
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,7 @@ class Estimator(ABC):
         is_response: Whether it estimates Lin(f), and not something that only the pilot reads.
         is_listed: Whether a study may ask for it by name.
         needs_the_motion: Whether it needs the system's own paths, and not just its steady state.
+        is_in_time: Whether it also gives R(t) and χ(ω), where the schedule has frequencies.
         is_damped: Whether the pilot must choose the `damping` in the system's `tuning` for it.
     """
 
@@ -70,6 +71,7 @@ class Estimator(ABC):
     is_response: ClassVar[bool] = True
     is_listed: ClassVar[bool] = True
     needs_the_motion: ClassVar[bool] = True
+    is_in_time: ClassVar[bool] = False
     is_damped: ClassVar[bool] = False
 
     def __init__(self, order: int) -> None:

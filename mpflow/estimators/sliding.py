@@ -1,5 +1,7 @@
 """Sliding estimators: every step is a time origin, so the variance falls as window/time."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from mpflow.dynamics.step import H
@@ -7,30 +9,37 @@ from mpflow.dynamics.systems.base import Ability, Dynamics
 from mpflow.estimators.base import Estimator, Record, Samples
 from mpflow.estimators.green_kubo import origin_share
 from mpflow.estimators.readings import Summand
+from mpflow.estimators.spectra import in_time
 from mpflow.records.schedule import Schedule
 from mpflow.records.series import Kind
 from mpflow.symbolic import Array
 
 
-def _running_sum(terms: Array, counts: Array) -> Array:
-    running = terms / counts[:, None]
+def _running_sum(running: Array) -> Array:
+    """In place."""
     for lag in range(1, len(running)):  # several times faster than cumsum along this axis
         running[lag] += running[lag - 1]
-    return np.asarray(running)
+    return running
 
 
 class Sliding(Estimator):
     uses_window = True
     sliding = True
+    lead: ClassVar[float] = 0.0  # the share of a step after which its summand acts
 
     def samples(self, record: Record) -> Samples:
         assert record.correlation
         schedule = record.schedule
         # Each lag is averaged over the origins for which it fits in the run, so there is no 1/time bias.
         origins = (schedule.blocks - np.arange(schedule.lags + 1)) * schedule.block
-        x, y = (_running_sum(terms, origins) for terms in record.correlation())
+        terms = [sums / origins[:, None] for sums in record.correlation()]
+        found: Samples = {}
+        if schedule.frequencies and self.is_in_time:
+            of_x, of_y = (in_time(part, schedule, self.lead) for part in terms)
+            found = {kind: (of_x[kind], of_y[kind]) for kind in of_x}
+        x, y = map(_running_sum, terms)
         window = slice(schedule.full_lags, schedule.full_lags + 1)
-        return {Kind.VALUE: (x[window], y[window]), Kind.INTEGRAL: (x, y), Kind.TAIL: (x[-1] - x, y[-1] - y)}
+        return {Kind.VALUE: (x[window], y[window]), Kind.INTEGRAL: (x, y), Kind.TAIL: (x[-1] - x, y[-1] - y)} | found
 
     def lag_weights(self, schedule: Schedule, lags: Array) -> Array:
         taper = np.clip(schedule.full_lags + 1 - lags / schedule.block, 0, 1)
@@ -43,6 +52,7 @@ class Sliding(Estimator):
 class SlidingMartingale(Sliding):
     pattern = "mp{}-sliding"
     correlates_with = "weight"
+    is_in_time, lead = True, 0.5
 
     def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
         return (Summand(dynamics.weight(self.order, scheme, forcing), 0.0),)  # a step's noise cannot move its own start
@@ -51,6 +61,7 @@ class SlidingMartingale(Sliding):
 class SlidingGreenKubo(Sliding):
     pattern = "gk{}-sliding"
     correlates_with = "conjugate"
+    is_in_time = True
 
     def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
         return (Summand(H * dynamics.conjugate(forcing), origin_share(self.order)),)

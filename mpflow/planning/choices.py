@@ -9,6 +9,7 @@ import numpy as np
 import yaml
 
 from mpflow.errors import StudyError
+from mpflow.planning.frequencies import RADIANS_IN_A_STEP, highest_asked
 from mpflow.planning.grid import Grid
 from mpflow.planning.methods import Trials, sampler_of
 from mpflow.planning.pilot import DECAY, Pilot, round_time, round_timestep
@@ -16,7 +17,7 @@ from mpflow.records.doubt import Doubt
 from mpflow.records.method import AUTO, Method
 from mpflow.records.plan import Sampler
 from mpflow.study import Study
-from mpflow.study.schema import located
+from mpflow.study.schema import as_a_file, located
 
 TIMESTEP_SHARES = (1, 0.75, 0.5, 0.25)  # of the largest automatic timestep
 
@@ -28,7 +29,7 @@ _WINDOWS_OF_BURN_IN = 2
 _STEPS_IN_A_WINDOW = 4  # at least
 _FEWEST_WINDOWS = 12  # where 40 would be dear: the work then goes into replicas, which the error bar needs
 _DEAR_REPLICA = 2e-3  # seconds of work at the largest timestep
-_DEFAULT_SECONDS, _AUTO_SECONDS = 60, 4  # of work, beyond which the default number of replicas is cut
+_AUTO_SECONDS, _SECONDS_IN_TIME = 4, 8  # of work, beyond which the default number of replicas is cut
 _BIAS_IN_ERRORS = 0.1  # what a window may leave out, beside the error that the run will reach
 _WINDOW_FACTORS = (0.6, 1.3)  # the least and the most by which that changes it
 _GENTLE = 0.05  # of the forcing that would rival the noise; the nonlinear bias is of the order of its square
@@ -130,7 +131,8 @@ def _cut_default_replicas(grid: Grid, choices: Choices) -> None:
     """Nobody asked for the hours that the usual number would take on a slow system."""
     if "replicas" in choices.values and choices.values.keys() & {"window", "time"}:
         cells = choices.grid_of(grid.study).cells()
-        seconds = _AUTO_SECONDS if grid.is_auto else _DEFAULT_SECONDS
+        seconds = _AUTO_SECONDS if grid.is_auto else grid.dynamics.ensemble.default_seconds
+        seconds = _SECONDS_IN_TIME if grid.study.frequencies else seconds
         fewest = grid.dynamics.ensemble.fewest_replicas(cells[0].schedule.segments)
         affordable = max(int(round_time(seconds / sum(cell.seconds for cell in cells))), fewest)
         if affordable < choices.values["replicas"] and grid.dynamics.ensemble.most_segments == 1:
@@ -145,6 +147,8 @@ def _choose_lengths(grid: Grid, pilot: Pilot, choices: Choices) -> None:
         choices.set("time", _time(grid, window, pilot), "many windows, so that the burn-in and the ends waste little")
     if not study.timesteps and "timesteps" not in choices.values:
         largest = min(pilot.timestep, round_timestep(window / _STEPS_IN_A_WINDOW))
+        if highest := highest_asked(study):
+            largest = min(largest, round_timestep(RADIANS_IN_A_STEP / highest))
         choices.set("timesteps", timesteps_from(largest), "the largest resolves the fastest motion and the friction")
     if not study.eta and "eta" not in choices.values and any(one.drives for one in grid.estimators):
         why = "its effect over a decay time is a twentieth of the noise's"
@@ -170,7 +174,8 @@ def choose(grid: Grid, sample: Sampler, kept: Choices | None = None) -> Choices:
     try:
         _choose_lengths(grid, pilot := Pilot(grid, sample), choices)
     except StudyError:
-        if study.estimators or grid.is_auto or not sampler_of(Grid(study.replace(estimators=AUTO))).tuning:
+        is_fixed = study.estimators or study.frequencies or grid.is_auto
+        if is_fixed or not sampler_of(Grid(study.replace(estimators=AUTO))).tuning:
             raise
         why = "the motion is too slow for the default, and another can sample its steady state"
         return choose(grid, sample, Choices({"estimators": [AUTO]}, {"estimators": why}))
@@ -178,7 +183,8 @@ def choose(grid: Grid, sample: Sampler, kept: Choices | None = None) -> Choices:
     if is_open and (grid.is_auto or any(one.is_damped for one in grid.estimators)):
         trials = Trials(choices.grid_of(study), pilot)
         choices.method = trials.best_method()
-        if grid.is_auto and choices.grid_of(study).uses_window and not grid.dynamics.settling_time:
+        is_free = not (grid.dynamics.settling_time or study.frequencies)
+        if grid.is_auto and choices.grid_of(study).uses_window and is_free:
             _fit_the_window_to_the_error(choices, trials.relative_error())
     _cut_default_replicas(grid, choices)
     return choices
@@ -188,7 +194,7 @@ def with_defaults(grid: Grid) -> str:
     """A checked study as a file that gives the same digits."""
     study, remark = grid.study, ""
     automatic = dict.fromkeys(("timesteps", "time", "window", "burn_in"), "auto")
-    keys = automatic | study.to_dict() | plain_defaults(grid).values
+    keys = automatic | as_a_file(study) | plain_defaults(grid).values
     if not study.estimators and len(keys["estimators"]) > 1:
         remark = f"# estimators, each on the schemes of its order: {', '.join(keys.pop('estimators'))}\n"
     ordered = {key: keys[key] for key in Study.model_fields if key in keys}

@@ -2,15 +2,17 @@
 
 from mpflow.batches.sizing import sized
 from mpflow.dynamics import build, physics_of
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.systems.base import Ability, Dynamics
 from mpflow.errors import StudyError
+from mpflow.messages import stage
+from mpflow.planning.frequencies import resolving
 from mpflow.records.cell import Cell
 from mpflow.records.method import AUTO, Method
 from mpflow.records.schedule import Schedule
 from mpflow.registry import ESTIMATORS, SCHEMES
 from mpflow.study import Study
 from mpflow.study.names import nearest, pairs_with
-from mpflow.study.schema import located
+from mpflow.study.schema import at_point, located, points_of
 
 # By their patterns: the estimators of a study that names none, and those that `auto` starts from. The first that works.
 _DEFAULT = "mp{}-sliding"
@@ -58,6 +60,8 @@ class Grid:
         used = [ESTIMATORS[name] for name in names]
         window = study.window if study.window and (segments > 1 or any(one.uses_window for one in used)) else 0
         schedule = Schedule.from_times(timestep, study.burn_in or 0, study.time, window, segments)
+        if study.frequencies and any(one.is_in_time for one in used):
+            schedule = resolving(schedule, study, self.dynamics.safe_timestep())
         if any(one.sliding for one in used) and not schedule.window_fits:
             problem = f"leaves a sliding estimator no time origins in a run of time {study.time:g}"
             raise StudyError(f"{problem}; shorten it or raise `time`", ("window",))
@@ -87,9 +91,22 @@ class Grid:
                 raise StudyError(
                     f"has {len(study.eta)} entries for {len(forcings)} forcing(s); give one for each", ("eta",)
                 )
+            self._check_frequencies()
             if study.time and study.window:
                 self._cells()
             self._check_reference()
+
+    def _check_frequencies(self) -> None:
+        if not self.study.frequencies:
+            return
+        if why := self.dynamics.lack(Ability.IN_TIME):
+            raise StudyError(why, ("frequencies",))
+        if not any(one.is_in_time for one in self.estimators):
+            working = [member(family, self.dynamics, next(iter(self.pairings))) for family in _FAMILIES[:2]]
+            remedy = (
+                f"add {name} to `estimators`" if (name := working[0] or working[1]) else "neither takes this forcing"
+            )
+            raise StudyError(f"need a sliding MP or GK estimator; {remedy}", ("frequencies",))
 
     def _check_reference(self) -> None:
         forcings = self.dynamics.labels["forcing"]
@@ -114,6 +131,18 @@ class Grid:
 def checked(study: Study) -> Grid:
     (grid := Grid(study)).check()
     return grid
+
+
+def checked_points(study: Study) -> dict[str, Grid]:
+    """By label, each point of a scan. A study with no scan is one point, with an empty label."""
+    if not study.scan:
+        return {"": checked(study)}
+    grids = {}
+    for label, point in points_of(study).items():
+        stage(f"checking {point.name}")
+        with at_point(label):
+            grids[label] = checked(point)
+    return grids
 
 
 def member(family: str, dynamics: Dynamics, scheme: str) -> str | None:

@@ -44,7 +44,7 @@ def sampler_of(grid: Grid) -> Method:
     """A motion that is made to mix, where the study's own is not needed. Times that it sets are for its own."""
     study, dynamics = grid.study, grid.dynamics
     by_name = not grid.is_auto and not any(one.needs_the_motion for one in grid.estimators)
-    if not (by_name or (grid.is_auto and member(_STATIC, dynamics, dynamics.default_scheme))):
+    if study.frequencies or not (by_name or (grid.is_auto and member(_STATIC, dynamics, dynamics.default_scheme))):
         return Method()
     tuning = dynamics.best_sampler()
     if study.timesteps or study.window or study.time or study.burn_in:
@@ -94,7 +94,9 @@ class Trials:
             estimate = ESTIMATORS[name := alone.estimators[0]].estimate_of(sampled.sums, sampled.replicas)
             samples, largest = int(estimate.samples.min()), sampled.sums.get(Series(Kind.LARGEST, name))
             carried = (
-                math.inf if largest is None else np.nanmin(events(largest, estimate.variance, samples), initial=np.inf)
+                math.inf
+                if largest is None
+                else np.nanmin(events(largest[:, 0], estimate.variance, samples), initial=np.inf)
             )
             variances, is_sound = (
                 estimate.stderr**2 * sampled.replicas / self.shortening,
@@ -179,13 +181,16 @@ class Trials:
         """For `auto`; or for a tangent that is asked for by name, only its damping."""
         grid, dynamics = self.grid, self.dynamics
         families = [_STATIC] if grid.method.tuning else [_MP, _GK, _BLEND, _STATIC]
+        is_in_time = bool(grid.study.frequencies) and grid.is_auto  # whatever else is tried keeps only χ(0)
+        families = [_MP, _GK] if is_in_time else families
         families = [family for family in families if grid.is_auto and member(family, dynamics, self.scheme)]
         if families:
             self._try_plain(grid.method, families)
         is_smooth = "rungs" not in grid.method.tuning  # no polynomial cancels the variance between wells
-        if self.trials and is_smooth and dynamics.control_axes() and self._seconds_ahead() > _WORTH_A_FIT:
+        has_controls = is_smooth and not is_in_time and dynamics.control_axes()
+        if self.trials and has_controls and self._seconds_ahead() > _WORTH_A_FIT:
             self._try_controls(families)
-        has_tangent = not grid.method.tuning and member(_TANGENT, dynamics, self.scheme)
+        has_tangent = not grid.method.tuning and not is_in_time and member(_TANGENT, dynamics, self.scheme)
         if has_tangent and (not self.trials or self._gain() < 2) and (not families or self._is_long()):
             self._try_tangents()
         if not self.trials and not families and has_tangent:

@@ -9,12 +9,13 @@ import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mpflow.plots import plot_convergence, plot_variance, plot_window, style
+from mpflow.plots import plot_convergence, plot_response, plot_scan, plot_variance, plot_window, style
 from mpflow.plots.particles import plot_monitors
 from mpflow.storage.files import replacing
 
 DRAWING = threading.Lock()  # matplotlib's settings belong to the whole process
 _PLOTS = {"convergence": plot_convergence, "variance": plot_variance, "window": plot_window, "monitors": plot_monitors}
+_PLOTS |= {"response": plot_response, "scan": plot_scan}
 
 
 def save(figure: Figure, stem: Path, for_print: bool = True) -> None:
@@ -34,5 +35,7 @@ def save(figure: Figure, stem: Path, for_print: bool = True) -> None:
 
 def save_study_plots(dataset: xr.Dataset, folder: Path, names: Sequence[str] = ()) -> None:
     """By default all that the dataset has."""
-    for name in names or [name for name in _PLOTS if name != "monitors" or "temperature" in dataset]:
+    own = ["convergence", "variance", "window", *["monitors"] * ("temperature" in dataset)]
+    own += ["response"] * ("real" in dataset)
+    for name in names or (["scan"] if "scan" in dataset.attrs else own):
         save(_PLOTS[name](dataset), folder / name, for_print=False)

@@ -3,7 +3,7 @@
 import io
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from itertools import islice, product
 from typing import Any
@@ -79,7 +79,7 @@ def responses(dataset: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 
 def panels(dataset: xr.Dataset, count: int, each: int) -> tuple[Figure, Any]:
     """`each` axes side by side for `count` responses, as [response, each]."""
-    across = min(count, 3 if each == 1 else 1 if count < 4 else 2)
+    across = min(count, 3 if each == 1 else 1 if count < 4 or each > 2 else 2)
     figure, axes = canvas(math.ceil(count / across), across * each, width=4.6 if count * each == 1 else 3.6)
     grouped = axes.reshape(-1, each)
     for spare in grouped[count:].ravel():
@@ -148,18 +148,28 @@ def inset(axes: Axes, bounds: tuple[float, float, float, float]) -> Axes:
 
 
 def draw_doubts(axes: Axes, response: xr.Dataset) -> None:
-    """Rings each estimate that carries a doubt, and names the doubts inside the panel."""
-    if "doubt" not in response:  # an earlier release wrote it
+    if "doubt" in response:  # or an earlier release wrote it
+        limits = (0, response["limit"], response["limit_doubt"])
+        ring_doubts(axes, [limits, (response["timestep"], response["estimate"], response["doubt"])])
+
+
+def ring_doubts(axes: Axes, points: Sequence[tuple[Any, xr.DataArray, xr.DataArray]]) -> None:
+    """Rings each of the (x, y, doubt) that has a doubt, and names the doubts inside the panel."""
+    texts = (text for _, _, doubts in points for text in doubts.values.ravel() if text)
+    if not (reasons := dict.fromkeys(reason for text in texts for reason in str(text).split("; "))):
         return
-    texts = [*response["limit_doubt"].values.ravel(), *response["doubt"].values.ravel()]
-    if not (reasons := dict.fromkeys(reason for text in texts if text for reason in str(text).split("; "))):
-        return
-    for value, doubt, timestep in (("estimate", "doubt", response["timestep"]), ("limit", "limit_doubt", 0)):
-        values = response[value].where(response[doubt] != "")
-        axes.scatter(
-            (0 * values + timestep).values, values.values, s=90, facecolors="none", edgecolors=_DOUBT, linewidths=0.7
-        )
-    low, high = axes.get_ylim()
+    for x, y, doubts in points:
+        values = y.where(doubts != "")
+        axes.scatter((0 * values + x).values, values.values, s=90, facecolors="none", edgecolors=_DOUBT, linewidths=0.7)
     lines = textwrap.wrap("ringed, in doubt: " + "; ".join(reasons), 52)
-    axes.set_ylim(low, high + 0.09 * len(lines) * (high - low))
+    scale = axes.yaxis.get_transform()
+    low, high = scale.transform(np.array(axes.get_ylim()))
+    axes.set_ylim(*scale.inverted().transform(np.array([low, high + 0.09 * len(lines) * (high - low)])))
     axes.text(0.02, 0.98, "\n".join(lines), transform=axes.transAxes, va="top", color=_DOUBT, fontsize=7.5)
+
+
+def blank(why: str) -> Figure:
+    figure, axes = canvas(1, 1)
+    axes[0, 0].set_axis_off()
+    axes[0, 0].text(0.5, 0.5, textwrap.fill(why, 45), ha="center")
+    return figure

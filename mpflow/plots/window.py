@@ -17,10 +17,7 @@ def plot_window(dataset: xr.Dataset) -> Figure:
         A matplotlib figure, which is neither shown nor saved.
     """
     if "running_integral" not in dataset:
-        figure, axes = style.canvas(1, 1)
-        axes[0, 0].set_axis_off()
-        axes[0, 0].text(0.5, 0.5, "no running integral: the run diverged, or is too short", ha="center")
-        return figure
+        return style.blank("no running integral: the run diverged, or is too short")
     responses = [pair for pair in style.responses(dataset) if pair[1]["running_integral"].notnull().any()]
     figure, panels = style.panels(dataset, len(responses), 1)
     source, colour = dataset["running_integral"].attrs.get("description", ""), style.look(0)["color"]
@@ -28,7 +25,7 @@ def plot_window(dataset: xr.Dataset) -> Figure:
         lag, integral, error = (response[key].values for key in ("lag", "running_integral", "running_integral_stderr"))
         band = {"color": colour, "alpha": 0.25, "linewidth": 0}
         axes.fill_between(lag, integral - 2 * error, integral + 2 * error, label="± 2 standard errors", **band)
-        axes.plot(lag, integral, marker=".", color=colour)
+        axes.plot(lag, integral, marker="." if len(lag) < 50 else "", color=colour)
         axes.axvline(dataset.attrs["window"], color=style.look(1)["color"], label=f"window {dataset.attrs['window']:g}")
         if not source.startswith("autocorrelation"):
             style.draw_reference(axes, response)

@@ -41,12 +41,13 @@ class Cell:
 
     def to_plain(self) -> dict[str, Any]:
         """For JSON, whose readers would round a large seed."""
-        return asdict(self) | {"estimators": list(self.estimators), "sizes": list(self.sizes), "seed": str(self.seed)}
+        plain = {"estimators": list(self.estimators), "sizes": list(self.sizes), "seed": str(self.seed)}
+        return asdict(self) | plain | {"schedule": self.schedule.to_plain()}
 
     @classmethod
     def from_plain(cls, data: dict[str, Any]) -> Self:
         restored: dict[str, Any] = {key: tuple(value) for key, value in data.items() if isinstance(value, list)}
-        restored |= {"schedule": Schedule(**data["schedule"]), "seed": int(data["seed"])}
+        restored |= {"schedule": Schedule.from_plain(data["schedule"]), "seed": int(data["seed"])}
         return cls(**data | restored)
 
     def describe(self) -> dict[str, Any]:
@@ -56,8 +57,9 @@ class Cell:
 
     @property
     def key(self) -> bytes:
-        """With a replica's index, all that its noise depends on."""
-        identity = json.dumps([self.seed, self.scheme, self.schedule.timestep, self.purpose])
+        """With a replica's index, all that its noise depends on. The points of a scan are independent."""
+        point = filter(None, [json.loads(self.physics).get("scan")])
+        identity = json.dumps([self.seed, self.scheme, self.schedule.timestep, self.purpose, *point])
         return hashlib.blake2b(identity.encode(), digest_size=32).digest()
 
     def strength(self, forcing: int) -> float:

@@ -1,8 +1,9 @@
 """A run's lengths, in steps."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,17 @@ class Schedule:
     steps: int  # in one segment
     window: int  # 0 where nothing uses it
     segments: int = 1  # where replicas are few, each is cut into segments that count as samples
+    frequencies: tuple[float, ...] = ()  # at which the correlations are transformed
+    longest_block: int = 0  # that resolves them; 0 where only their integral matters
+
+    def to_plain(self) -> dict[str, Any]:
+        """The last two fields only where they are used, since this text is part of a cell's address."""
+        unused = () if self.frequencies else ("frequencies", "longest_block")
+        return {key: value for key, value in asdict(self).items() if key not in unused}
+
+    @classmethod
+    def from_plain(cls, data: dict[str, Any]) -> "Schedule":
+        return cls(**data | {"frequencies": tuple(data.get("frequencies", ()))})
 
     @classmethod
     def from_times(
@@ -37,6 +49,7 @@ class Schedule:
     def block(self) -> int:
         """Steps in a block of the sliding sums: enough to make them cheap, few enough to resolve the window."""
         block = max(1, math.ceil(self.window / min(max(self.window // 8, 4), 8)))
+        block = min(block, self.longest_block or block)
         while block > max(1, self.window // 48) and (math.ceil(self.window / block) + 1) * block > self.steps:
             block -= 1
         return block

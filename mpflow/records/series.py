@@ -22,7 +22,7 @@ class Kind(StrEnum):
     BEYOND_TABLES = "beyond"  # the share of the steps at which a table had no value as x, and 1 if there were any as y
     REAL = "real"  # of the susceptibility, at each frequency
     IMAGINARY = "imag"
-    IMPULSE = "impulse"  # R(t) at each lag
+    IMPULSE = "impulse"  # R(t) at each block lag of the window, from the first
     FINAL = "final"  # a number about one whole replica
     MONITOR = "monitor"  # what a system watches, such as its temperature
 

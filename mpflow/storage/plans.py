@@ -6,7 +6,6 @@ Snakemake deletes a job's outputs before it runs the job again, so only `plans/`
 import hashlib
 import json
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +51,7 @@ def _with_sums(sampled: Sampled) -> dict[str, Any]:
     return {
         "scheme": cell.scheme,
         "estimators": cell.estimators,
-        "schedule": asdict(cell.schedule),
+        "schedule": cell.schedule.to_plain(),
         "replicas": sampled.replicas,
         "sums": dict(sorted((series.name, values.tolist()) for series, values in sampled.sums.items())),
     }

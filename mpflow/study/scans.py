@@ -15,7 +15,8 @@ _OF_THE_SYSTEM = ("beta", "gamma", "mass", "size")
 _OF_A_SECTION = {"chain": ("sites", "spacing"), "fluid": ("particles", "density", "cutoff")}
 # A name becomes a column and a dimension, so it cannot be one that results have.
 _TAKEN = """scheme estimator forcing observable timestep estimate stderr variance replicas reference mean mean_stderr
-doubt limit limit_stderr limit_doubt method diverged frequency real imag real_stderr imag_stderr lag impulse""".split()  # noqa: SIM905
+doubt limit limit_stderr limit_doubt method diverged frequency real imag real_stderr imag_stderr delay impulse
+time response""".split()  # noqa: SIM905
 
 
 def read_scan(value: Any) -> dict[str, tuple[float, ...]]:

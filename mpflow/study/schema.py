@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import PrivateAttr, ValidationError
 
-from mpflow.errors import StudyError
+from mpflow.errors import MpflowError, StudyError
 from mpflow.records.doubt import Doubt
 from mpflow.records.method import AUTO
 from mpflow.registry import SCHEMES, SYSTEMS
@@ -121,6 +121,7 @@ class Study(Section):
     _numbers: dict[str, Any] = PrivateAttr()
     _written_diffusion: Any = PrivateAttr(None)
     _written_tables: Any = PrivateAttr(None)
+    _point: str = PrivateAttr("")
 
     def __init__(self, /, **keys: Any) -> None:
         keys = _at_the_first_point(short_forms.with_a_start_by_letter(short_forms.with_a_forcing_each(keys)))
@@ -178,6 +179,7 @@ class Study(Section):
             **changes: New values of whole keys. None restores a key's default.
         """
         copy = self._from_data(self.to_dict() | changes, self._source)
+        copy._point = "" if "scan" in changes else self._point
         if "system" not in changes:
             copy._written_diffusion, copy._written_tables = self._written_diffusion, self._written_tables
         return copy
@@ -192,8 +194,8 @@ class Study(Section):
 
     @property
     def name(self) -> str:
-        """The file's stem."""
-        return Path(self._source.file).stem or "study"
+        """The file's stem, and for one point of a scan its numbers."""
+        return (Path(self._source.file).stem or "study") + f" at {self._point}" * bool(self._point)
 
     @property
     def named_forcings(self) -> dict[str, Forcing]:
@@ -221,7 +223,7 @@ def points_of(study: Study) -> dict[str, Study]:
     for point in scans.points_of(study.scan) if study.scan else ():
         with at_point(label := scans.label_of(point)):
             found[label] = study.replace(system=system, scan={name: [value] for name, value in point.items()})
-        found[label]._written_diffusion = study._written_diffusion
+        found[label]._written_diffusion, found[label]._point = study._written_diffusion, label
     return found
 
 
@@ -230,7 +232,9 @@ def at_point(label: str) -> Iterator[None]:
     try:
         yield
     except StudyError as error:
-        raise StudyError(f"at {label}: {error.problem}", error.key, error.place) from None
+        raise StudyError(f"at {label}: " * bool(label) + error.problem, error.key, error.place) from None
+    except MpflowError as error:
+        raise MpflowError(f"at {label}: {error}") if label else error from None
 
 
 def as_a_file(study: Study) -> dict[str, Any]:

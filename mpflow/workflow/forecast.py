@@ -1,6 +1,7 @@
 """What a run would do, and how long it would take: the dry run."""
 
 import time
+from collections.abc import Mapping
 from pathlib import Path
 
 from mpflow.batches.stopping import replicas_needed
@@ -16,10 +17,12 @@ from mpflow.planning.grid import Grid
 from mpflow.planning.planner import make_plan
 from mpflow.records.cell import Cell
 from mpflow.records.plan import PlannedCell
-from mpflow.workflow.study_run import StudyRun, method_line, plans_in
+from mpflow.study.schema import at_point
+from mpflow.workflow.study_run import StudyRun, folder_of, method_line, plans_in
 
 _FOR_THE_LIMIT = 1.5  # times the work at which each cell meets the tolerance, as it usually comes out
 _CLUSTER_AND_PLOTS = 1.5  # times the imports, which tell this machine's pace at such work
+_FURTHER_POINT = 0.7  # times the imports, for its tables and plots
 _TRIAL_SECONDS = 0.3
 _FEWEST_TRIAL_STEPS = 30  # a fluid's first step builds its neighbour list
 
@@ -46,26 +49,39 @@ def _replicas(planned: PlannedCell) -> tuple[int, str]:
     return target.replicas, "at most "
 
 
-def forecast(grid: Grid, folder: Path, workers: int | None) -> list[str]:
-    """It writes nothing. Automatic keys need the pilot, which runs here unless it is stored."""
-    workers = default_workers() if workers is None else max(workers, 1)
-    imports = time.process_time()
+def _of_a_point(grid: Grid, folder: Path) -> tuple[list[str], list[tuple[int, float, float]], float]:
+    """Its lines; each cell's replica-steps, seconds, and seconds for one replica; and the seconds of planning."""
+    start = time.process_time()
     plan = make_plan(grid, StudyRun(Collector(Pool()), folder, writable=False).simulate, plans_in(folder))
     lines = [f"chose {listed(plan.chosen)}"] if plan.chosen else []
     lines += method_line(plan)
     lines.append(f"{'scheme':8} {'timestep':>9} {'steps':>10} {'replicas':>18} {'replica-steps':>14}  estimators")
     finest = {one.cell.scheme: one.cell for one in sorted(plan.cells, key=lambda one: -one.cell.schedule.timestep)}
     paces = {scheme: _pace(cell) for scheme, cell in finest.items()}
-    planning = time.process_time()
-    work = seconds = longest = 0.0
+    planning, costs = time.process_time() - start, []
+    more = _FOR_THE_LIMIT if grid.study.tolerance and not grid.study.timesteps else 1
     for planned in plan.cells:
         (replicas, hedge), cell = _replicas(planned), planned.cell
         steps, each = cell.schedule.total, cell.seconds * paces[cell.scheme]
-        work, seconds, longest = work + replicas * steps, seconds + replicas * each, max(longest, each)
+        costs.append((replicas * steps, more * replicas * each, each))
         sizes = f"{cell.schedule.timestep:9g} {steps:10} {hedge + str(replicas):>18} {replicas * steps:14.3g}"
         lines.append(f"{cell.scheme:8} {sizes}  {' '.join(cell.estimators)}")
-    if grid.study.tolerance and not grid.study.timesteps:
-        seconds *= _FOR_THE_LIMIT
-    wait = duration(planning + _CLUSTER_AND_PLOTS * imports + max(seconds / workers, longest))  # a replica has a thread
-    total = f"{len(plan.cells)} cells, {work:.3g} replica-steps: about {wait} on {workers} worker(s)"
+    return lines, costs, planning
+
+
+def forecast(grids: Mapping[str, Grid], folder: Path, workers: int | None) -> list[str]:
+    """It writes nothing. Automatic keys need the pilot, which runs here unless it is stored."""
+    workers = default_workers() if workers is None else max(workers, 1)
+    imports = time.process_time()
+    lines: list[str] = []
+    cells: list[tuple[int, float, float]] = []
+    alone = (1 + _CLUSTER_AND_PLOTS + _FURTHER_POINT * (len(grids) - 1)) * imports
+    for label, grid in grids.items():
+        with at_point(label):
+            own, costs, planning = _of_a_point(grid, folder_of(folder, label))
+        lines += [f"at {label}:"] * bool(label) + own
+        cells, alone = cells + costs, alone + planning
+    work, seconds, each = zip(*cells, strict=True)
+    wait = duration(alone + max(sum(seconds) / workers, *each))  # a replica has one thread
+    total = f"{len(cells)} cells, {sum(work):.3g} replica-steps: about {wait} on {workers} worker(s)"
     return [*lines, f"{total} from an empty folder"]

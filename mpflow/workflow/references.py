@@ -1,10 +1,12 @@
 """Exact values for a study: inside a run, and as the table of `mpflow exact`."""
 
 import math
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from mpflow.analysis.datasets import RESULT, references
 from mpflow.analysis.tables import as_csv
-from mpflow.dynamics import build
+from mpflow.dynamics import build, with_numbers
 from mpflow.errors import MpflowError
 from mpflow.exact.solve import Request, solve
 from mpflow.exact.values import ExactValues
@@ -14,6 +16,7 @@ from mpflow.planning.grid import Grid
 from mpflow.planning.planner import make_plan
 from mpflow.records.method import AUTO, untuned
 from mpflow.records.plan import Plan, Sampler
+from mpflow.study.schema import at_point
 
 _FREE_SECONDS = 2.0  # that `exact: auto` may always take
 _SHARE = 0.1  # of the simulation's work, which it may take if that is more
@@ -28,15 +31,25 @@ def exact_for_run(plan: Plan) -> ExactValues:
     if plan.study["exact"] == "never":
         return ExactValues()
     seconds = math.inf if plan.study["exact"] == "always" else max(_FREE_SECONDS, _SHARE * plan.seconds)
-    values = solve(build(untuned(plan.physics)), [] if plan.method.family else _requests(plan), seconds, curves=True)
+    values = solve(
+        build(with_numbers(untuned(plan.physics))), [] if plan.method.family else _requests(plan), seconds, curves=True
+    )
     for text in values.notes:
         log.info(f"{plan.name}: {text}")
     return values
 
 
-def exact_table(grid: Grid, sample: Sampler) -> str:
-    """Of a checked study, as CSV. `sample` runs the pilot, where the study leaves its lengths open."""
-    dynamics = grid.dynamics
+def exact_table(grids: Mapping[str, Grid], sample: Sampler) -> str:
+    """Of a study's checked points, as CSV. `sample` runs the pilot, where the study leaves its lengths open."""
+    rows: list[tuple[Any, ...]] = []
+    for label, grid in grids.items():
+        with at_point(label):
+            rows += [(*row, *sum(grid.study.scan.values(), ())) for row in _exact_rows(grid, sample)]
+    return as_csv((*RESULT, "expected", "reference", *grid.study.scan), rows)
+
+
+def _exact_rows(grid: Grid, sample: Sampler) -> Iterable[tuple[Any, ...]]:
+    dynamics = build(with_numbers(grid.physics))
     if not (values := solve(dynamics, [])).reference:
         raise MpflowError(values.notes[0])
     study = grid.study.replace(burn_in=0)  # the start is stationary
@@ -57,7 +70,7 @@ def exact_table(grid: Grid, sample: Sampler) -> str:
 
     means = {(row.scheme, row.estimator, row.timestep): row.mean for row in values.expected}
     limits, unknown = references({}, dynamics, values).tolist(), [math.nan] * len(dynamics.responses)
-    rows = (
+    return (
         (cell.scheme, name, response.forcing, response.observable, cell.schedule.timestep, mean, limit)
         for cell in _requests(plan)
         for name in cell.estimators
@@ -65,4 +78,3 @@ def exact_table(grid: Grid, sample: Sampler) -> str:
             dynamics.responses, means.get((cell.scheme, name, cell.schedule.timestep), unknown), limits, strict=True
         )
     )
-    return as_csv((*RESULT, "expected", "reference"), rows)

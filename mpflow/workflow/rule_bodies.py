@@ -25,9 +25,10 @@ from mpflow.storage.files import write_text
 from mpflow.storage.folder import locked
 from mpflow.storage.results import read_dataset, write_dataset
 from mpflow.study import Study
+from mpflow.study.schema import at_point
 from mpflow.workflow.cost import measure_costs
 from mpflow.workflow.settings import Settings
-from mpflow.workflow.study_run import StudyRun, refuse_divergence
+from mpflow.workflow.study_run import StudyRun, combine_scan, refuse_divergence
 
 
 class _OpenStudy(ExitStack):
@@ -41,7 +42,10 @@ class _OpenStudy(ExitStack):
 
 
 class RuleBodies(ExitStack):
-    """Each public method is a step that a job can ask for. Its arguments are the words of the job's command."""
+    """Each public method is a step that a job can ask for. Its arguments are the words of the job's command.
+
+    A `study` is the path of its folder in the results, which for a scan is that of one point.
+    """
 
     def __init__(self, settings: Settings, cores: int) -> None:
         super().__init__()
@@ -56,7 +60,8 @@ class RuleBodies(ExitStack):
             if not entry.steps or not entry.plan:
                 entry.enter_context(locked(folder := Path(self._settings.results, study)))
                 entry.steps = StudyRun(self._collector, folder)
-                entry.plan = entry.steps.plan(checked(self._settings.studies[study].study))
+                with at_point((point := self._settings.points[study]).label):
+                    entry.plan = entry.steps.plan(checked(point.study))
                 # Snakemake runs only as many jobs at once as it has cores, and a cluster may have room for all cells.
                 entry.steps.start(entry.plan.cells, entry.plan.name)
             return entry.steps, entry.plan
@@ -66,7 +71,7 @@ class RuleBodies(ExitStack):
 
     def simulate(self, study: str, scheme: str, timestep: str, output: str) -> None:
         steps, plan = self._planned(study)
-        planned = plan.cells[self._settings.studies[study].cells.index((scheme, timestep))]
+        planned = plan.cells[self._settings.points[study].cells.index((scheme, timestep))]
         (sampled,) = steps.simulate([planned], plan.name)
         write_text(Path(output), json.dumps({"cell": sampled.cell.to_plain(), "replicas": sampled.replicas}))
 
@@ -98,8 +103,11 @@ class RuleBodies(ExitStack):
         except Exception:  # damage fails in many ways, and these files follow from the store
             values, estimates = steps.solve(plan), {name: steps.aggregate(plan, name) for name in plan.labels}
         for line in answers(steps.combine(plan, estimates, values)):
-            log.info(f"{study}: {line}")
+            log.info(f"{plan.name}: {line}")
         self._open.pop(study).close()
+
+    def combine_scan(self, study: str, *points: str) -> None:
+        combine_scan(self._settings.studies[study].study, list(map(_read, points)), Path(self._settings.results, study))
 
     def plot(self, estimates: str, *names: str) -> None:
         with DRAWING:

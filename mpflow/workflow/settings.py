@@ -4,12 +4,13 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from mpflow.errors import MpflowError
 from mpflow.planning.choices import TIMESTEP_SHARES
-from mpflow.planning.grid import checked
+from mpflow.planning.grid import Grid, checked_points
 from mpflow.records.plan import request_of
 from mpflow.study import Study, fields, limits
 from mpflow.study.names import nearest
@@ -26,17 +27,25 @@ def _digest(keys: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps([identity(), keys]).encode()).hexdigest()
 
 
-class Entry:
-    """A checked study, and its grid as wildcards. Automatic timesteps are auto1, auto2 and so on, the largest first."""
+class Point:
+    """A checked point's grid as wildcards. Automatic timesteps are auto1, auto2 and so on, the largest first."""
 
-    def __init__(self, study: Study, shipped: bool) -> None:
-        grid, keys = checked(study), study.to_dict()
-        self.study, self.shipped, self.has_monitors = study, shipped, grid.dynamics.has_monitors
+    def __init__(self, grid: Grid, label: str) -> None:
+        study, keys = grid.study, grid.study.to_dict()
+        self.study, self.label, self.has_monitors = study, label, grid.dynamics.has_monitors
         timesteps = [*map(repr, study.timesteps or ())] or [f"auto{rank + 1}" for rank in range(len(TIMESTEP_SHARES))]
         self.cells = [(scheme, timestep) for scheme in grid.pairings for timestep in timesteps]
         self.estimators = grid.labels
         self.digest = _digest(keys | {"ambiguities": [doubt.reason for doubt in ambiguities_of(study)]})
         self.cell_digest = _digest(request_of(keys) | {"schemes": None, "timesteps": None})
+
+
+class Entry:
+    """A study. Its `points` are by their wildcard: the path from its folder to theirs, which is empty with no scan."""
+
+    def __init__(self, study: Study, shipped: bool) -> None:
+        self.study, self.shipped, grids = study, shipped, checked_points(study)
+        self.points = {f"/points/{label}" * bool(label): Point(grid, label) for label, grid in grids.items()}
 
 
 @dataclass(frozen=True)
@@ -52,9 +61,14 @@ class Settings:
         """A user's own example1.yaml is not the paper's."""
         return name in self.studies and self.studies[name].shipped
 
+    @cached_property
+    def points(self) -> dict[str, Point]:
+        """Of all studies, by their folders' paths in `results`."""
+        return {name + path: point for name, entry in self.studies.items() for path, point in entry.points.items()}
+
     def chains(self) -> list[str]:
-        """The studies of chains, if they differ in their length alone."""
-        systems = {name: entry.study.to_dict()["system"] for name, entry in self.studies.items()}
+        """The points that are chains, if they differ in their length alone."""
+        systems = {path: point.study.to_dict()["system"] for path, point in self.points.items()}
         chains = {name: system for name, system in systems.items() if "chain" in system}
         lengths = {system["chain"].pop("sites") for system in chains.values()}
         return list(chains) if len(lengths) > 1 and len(set(map(json.dumps, chains.values()))) == 1 else []

@@ -12,8 +12,10 @@ from mpflow.analysis.aggregate import aggregate
 from mpflow.analysis.datasets import as_labelled, combine, variance_dataset
 from mpflow.analysis.doubts import find_doubts, marked
 from mpflow.analysis.doubts.findings import Findings
+from mpflow.analysis.doubts.frequencies import marked_in_frequency
+from mpflow.analysis.scans import along_the_scan, each_point, scanned
 from mpflow.analysis.sums import CellSums
-from mpflow.analysis.tables import estimates_csv, limit_csv
+from mpflow.analysis.tables import csv_files
 from mpflow.batches.sizing import sized
 from mpflow.batches.stopping import replicas_wanted
 from mpflow.batches.task import run_batch
@@ -34,6 +36,8 @@ from mpflow.storage.files import write_text
 from mpflow.storage.migration import plans_of_format_1
 from mpflow.storage.plans import keep_plan, stored_plans, write_manifest
 from mpflow.storage.results import write_dataset
+from mpflow.study import Study
+from mpflow.study.schema import as_a_file
 from mpflow.versions import identity
 from mpflow.workflow.references import exact_for_run
 
@@ -136,16 +140,18 @@ class StudyRun:
         if plan.method.family:  # a workflow names its job before the pilot may give the default up for `auto`
             estimates = {AUTO: next(iter(estimates.values()))}
         findings = Findings(plan, cells, combine(plan, estimates, cells, exact))
-        dataset = as_labelled(marked(findings, doubts := find_doubts(findings)), plan)
+        dataset, in_frequency = marked_in_frequency(marked(findings, doubts := find_doubts(findings)))
+        dataset = as_labelled(dataset, plan)
+        if "beyond_tables" in dataset and (count := int(dataset["replicas_beyond_tables"].sum())):
+            met = f"{count} of {int(dataset['replicas'].sum())} replicas went where a table has no values"
+            dataset.attrs["remarks"].append(f"{met}, for {float(dataset['beyond_tables'].max()):.2g} of all time")
         for text in dataset.attrs["remarks"]:
             log.info(f"{plan.name}: {text}")
-        dataset.attrs["warnings"] = [*plan.warnings, *(doubt.warning for doubt in doubts)]
+        dataset.attrs["warnings"] = [*plan.warnings, *(doubt.warning for doubt in doubts), *in_frequency]
         for text in dataset.attrs["warnings"]:
-            log.warning(text)
+            log.warning(f"{plan.name}: {text}" if "scan" in plan.study else text)
         if self.folder:
-            write_text(self.folder / "estimates.csv", estimates_csv(dataset))
-            write_text(self.folder / "limit.csv", limit_csv(dataset))
-            write_dataset(dataset, self.folder / "estimates.zarr")
+            _write_results(dataset, self.folder)
             write_dataset(variance_dataset(dataset), self.folder / "variance.zarr")
         return dataset
 
@@ -162,12 +168,31 @@ class StudyRun:
         ]
 
 
+def _write_results(dataset: xr.Dataset, folder: Path) -> None:
+    for name, text in csv_files(dataset).items():
+        write_text(folder / name, text)
+    write_dataset(dataset, folder / "estimates.zarr")
+
+
+def folder_of(folder: Path, label: str) -> Path:
+    """Each point of a scan has a folder like a study's."""
+    return folder / "points" / label if label else folder
+
+
+def combine_scan(study: Study, points: Sequence[xr.Dataset], folder: Path | None) -> xr.Dataset:
+    dataset = along_the_scan(study.name, as_a_file(study), points)
+    if folder:
+        _write_results(dataset, folder)
+    return dataset
+
+
 def refuse_divergence(dataset: xr.Dataset) -> None:
-    diverged = dataset["diverged"].to_series()
-    if cells := list(diverged[diverged].index):
-        names = ", ".join(f"{scheme} at timestep {timestep:g}" for scheme, timestep in cells)
-        others = "; the other cells' results are complete" * (len(cells) < len(diverged))
-        remedy = f"use smaller `timesteps`, such as {min(timestep for _, timestep in cells) / 2:g}"
+    points = each_point(dataset) if scanned(dataset) else [("", dataset)]
+    flags = {label: point["diverged"].to_series() for label, point in points}
+    if cells := [(*cell, label) for label, diverged in flags.items() for cell in diverged[diverged].index]:
+        names = ", ".join(f"{scheme} at timestep {h:g}" + f" and {label}" * bool(label) for scheme, h, label in cells)
+        others = "; the other cells' results are complete" * bool(dataset["replicas"].any())
+        remedy = f"use smaller `timesteps`, such as {min(timestep for _, timestep, _ in cells) / 2:g}"
         remedy += ", and check that no expression leaves its domain"
         raise DivergenceError(
             f"{dataset.attrs['name']}: {names} diverged and gave no estimate; {remedy}{others}", dataset

@@ -13,6 +13,7 @@ from mpflow.records.doubt import Doubt
 _CHECKS = (
     phase.frozen,
     phase.escapes,
+    phase.beyond_tables,
     samples.power_law,
     samples.not_seen,
     mixing.spread_between_replicas,

@@ -1,4 +1,4 @@
-"""The replicas are not in the state that the study asks about: a fluid has frozen, or a bound state has broken."""
+"""The replicas are not in the state that the study asks about: a fluid froze, or they left a well or a table."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,7 @@ from mpflow.records.series import Kind, Series
 
 _MOST_ORDER = 0.1  # of the particles in one Bragg peak; a crystal about to melt has 0.3
 _LEAST_WANDERING = 0.3  # of the particles, which in a fluid all move half a spacing within a few windows
+_MOST_BEYOND_TABLES = 1e-4  # of the time; so far out, a state may weigh ten times its share in a response
 
 
 def frozen(findings: Findings) -> Iterator[Doubt]:
@@ -33,3 +34,10 @@ def escapes(findings: Findings) -> Iterator[Doubt]:
         yield Doubt(
             "replicas escaped", f"{problem}, which biases the rest; lower `time` or `timesteps`, or raise `beta`"
         )
+
+
+def beyond_tables(findings: Findings) -> Iterator[Doubt]:
+    dataset = findings.dataset
+    if "beyond_tables" in dataset and (share := float(dataset["beyond_tables"].max())) > _MOST_BEYOND_TABLES:
+        problem = f"replicas spend {share:.2g} of their time where a table has no values, so its extension matters"
+        yield Doubt("beyond the table", f"{problem}; widen the file in `tables`, or keep them in with `bounds`")

@@ -23,6 +23,7 @@ def explained(action):
 
 SETTINGS = explained(lambda: read_settings(config))
 RESULTS = SETTINGS.results
+SCANS = [name for name, entry in SETTINGS.studies.items() if entry.study.scan]
 STEP = serve(SETTINGS, lambda: workflow.cores)  # `cores` raises under --report, so it is read when a job runs
 # The shipped study that each figure shows.
 FIGURES = {"figure1": "example1", "figure2": "example2", "figure3": "example3", "figure4": "example3"}
@@ -31,17 +32,27 @@ if Quietness.PROGRESS in (workflow.output_settings.quiet or ()):  # Snakemake wo
     logger.addFilter(lambda record: not re.match(r"Select jobs to execute|Execute \d+ jobs", str(record.msg)))
 
 
+def one_of(names):
+    return "|".join(map(re.escape, names)) or "(?!)"
+
+
 wildcard_constraints:
-    study="|".join(map(re.escape, SETTINGS.studies)),
+    study=one_of(SETTINGS.studies),
+    point="(?:/points/[^/]+)?",
     scheme="[^/]+",
     timestep="[^/]+",
     estimator="[^/]+",
     figure="|".join(FIGURES),
 
 
-def each_study(file, with_monitors=False):
-    studies = SETTINGS.studies.items()
-    return [f"{RESULTS}/{name}/{file}" for name, entry in studies if entry.has_monitors or not with_monitors]
+def each_point(file, study=None, where=lambda point: True):
+    """Of one study, or of all. A study with no scan is one point."""
+    paths = [study + path for path in SETTINGS.studies[study].points] if study else SETTINGS.points
+    return [f"{RESULTS}/{path}/{file}" for path in paths if where(SETTINGS.points[path])]
+
+
+def each_study(file, names=SETTINGS.studies):
+    return [f"{RESULTS}/{name}/{file}" for name in names]
 
 
 def figures():
@@ -51,15 +62,17 @@ def figures():
 
 
 def entry(wildcards):
-    return SETTINGS.studies[wildcards.study]
+    return SETTINGS.points[wildcards.study + wildcards.point]
 
 
 def cells(wildcards):
-    return [f"{RESULTS}/{wildcards.study}/cells/{scheme}/{step}.json" for scheme, step in entry(wildcards).cells]
+    folder = f"{RESULTS}/{wildcards.study}{wildcards.point}"
+    return [f"{folder}/cells/{scheme}/{step}.json" for scheme, step in entry(wildcards).cells]
 
 
 def estimators(wildcards):
-    return [f"{RESULTS}/{wildcards.study}/estimators/{name}.zarr" for name in entry(wildcards).estimators]
+    folder = f"{RESULTS}/{wildcards.study}{wildcards.point}"
+    return [f"{folder}/estimators/{name}.zarr" for name in entry(wildcards).estimators]
 
 
 def plot_code(wildcards):
@@ -71,8 +84,9 @@ def caption(name):
     return str(PACKAGE / f"workflow/report/{name}.rst")
 
 
-def reported(file, name):
-    return report(f"{RESULTS}/{{study}}/{file}", caption=caption(name), category="Studies", subcategory="{study}")
+def reported(file, name, point="{point}"):
+    place = "{study}" + point
+    return report(f"{RESULTS}/{place}/{file}", caption=caption(name), category="Studies", subcategory=place)
 
 
 def reported_figure(file, name):

@@ -20,7 +20,7 @@ rule measure_costs:
     localrule: True
     input:
         study=str(SETTINGS.root / "config/example3.yaml"),
-        after=ancient(each_study("manifest.json")),
+        after=ancient(each_point("manifest.json")),
     output:
         table=reported_figure("figure5.csv", "cost"),
     log:
@@ -49,7 +49,7 @@ rule draw_costs:
 
 
 rule draw_conductance:
-    """Conductance against length, for studies of one chain at several lengths."""
+    """Conductance against length, for one chain at several lengths."""
     localrule: True
     input:
         estimates=[f"{RESULTS}/{name}/estimates.zarr" for name in SETTINGS.chains()],

@@ -1,35 +1,37 @@
 # The batches are no job's output, so Snakemake never deletes them.
+# The wildcard `point` is the path from a study's folder to that of one point of its scan. It is empty with no scan.
 
 
 rule plan_study:
     """Make the choices that the study leaves open, by a pilot run, unless its folder has them."""
     localrule: True
     output:
-        plan=f"{RESULTS}/{{study}}/plan.json",
+        plan=f"{RESULTS}/{{study}}{{point}}/plan.json",
     log:
-        f"{RESULTS}/logs/{{study}}/plan.log",
+        f"{RESULTS}/logs/{{study}}{{point}}/plan.log",
     priority: 1  # so that the cells of all studies start together
     params:
         step=STEP,
         digest=lambda wildcards: entry(wildcards).digest,
     shell:
-        "{params.step} {log:q} plan {wildcards.study:q}"
+        "{params.step} {log:q} plan {wildcards.study:q}{wildcards.point:q}"
 
 
 rule simulate_cell:
     """Run the batches of one scheme and timestep as Dask tasks, and keep their sums in Zarr."""
     localrule: True
     input:
-        plan=ancient(f"{RESULTS}/{{study}}/plan.json"),
+        plan=ancient(f"{RESULTS}/{{study}}{{point}}/plan.json"),
     output:
-        cell=f"{RESULTS}/{{study}}/cells/{{scheme}}/{{timestep}}.json",
+        cell=f"{RESULTS}/{{study}}{{point}}/cells/{{scheme}}/{{timestep}}.json",
     log:
-        f"{RESULTS}/logs/{{study}}/simulate/{{scheme}}/{{timestep}}.log",
+        f"{RESULTS}/logs/{{study}}{{point}}/simulate/{{scheme}}/{{timestep}}.log",
     params:
         step=STEP,
         digest=lambda wildcards: entry(wildcards).cell_digest,
     shell:
-        "{params.step} {log:q} simulate {wildcards.study:q} {wildcards.scheme:q} {wildcards.timestep:q} {output:q}"
+        "{params.step} {log:q} simulate {wildcards.study:q}{wildcards.point:q} "
+        "{wildcards.scheme:q} {wildcards.timestep:q} {output:q}"
 
 
 rule review_study:
@@ -39,14 +41,14 @@ rule review_study:
         plan=rules.plan_study.output.plan,
         cells=cells,
     output:
-        manifest=f"{RESULTS}/{{study}}/manifest.json",
+        manifest=f"{RESULTS}/{{study}}{{point}}/manifest.json",
     log:
-        f"{RESULTS}/logs/{{study}}/review.log",
+        f"{RESULTS}/logs/{{study}}{{point}}/review.log",
     params:
         step=STEP,
         digest=lambda wildcards: entry(wildcards).digest,
     shell:
-        "{params.step} {log:q} review {wildcards.study:q}"
+        "{params.step} {log:q} review {wildcards.study:q}{wildcards.point:q}"
 
 
 rule aggregate_estimator:
@@ -55,13 +57,13 @@ rule aggregate_estimator:
     input:
         manifest=rules.review_study.output.manifest,
     output:
-        estimates=directory(f"{RESULTS}/{{study}}/estimators/{{estimator}}.zarr"),
+        estimates=directory(f"{RESULTS}/{{study}}{{point}}/estimators/{{estimator}}.zarr"),
     log:
-        f"{RESULTS}/logs/{{study}}/aggregate/{{estimator}}.log",
+        f"{RESULTS}/logs/{{study}}{{point}}/aggregate/{{estimator}}.log",
     params:
         step=STEP,
     shell:
-        "{params.step} {log:q} aggregate {wildcards.study:q} {wildcards.estimator:q} {output:q}"
+        "{params.step} {log:q} aggregate {wildcards.study:q}{wildcards.point:q} {wildcards.estimator:q} {output:q}"
 
 
 rule compute_exact:
@@ -70,13 +72,13 @@ rule compute_exact:
     input:
         manifest=rules.review_study.output.manifest,
     output:
-        exact=f"{RESULTS}/{{study}}/exact.json",
+        exact=f"{RESULTS}/{{study}}{{point}}/exact.json",
     log:
-        f"{RESULTS}/logs/{{study}}/exact.log",
+        f"{RESULTS}/logs/{{study}}{{point}}/exact.log",
     params:
         step=STEP,
     shell:
-        "{params.step} {log:q} solve {wildcards.study:q}"
+        "{params.step} {log:q} solve {wildcards.study:q}{wildcards.point:q}"
 
 
 rule summarise_study:
@@ -86,17 +88,17 @@ rule summarise_study:
         estimators=estimators,
         exact=rules.compute_exact.output.exact,
     output:
-        estimates=directory(f"{RESULTS}/{{study}}/estimates.zarr"),
-        variance=directory(f"{RESULTS}/{{study}}/variance.zarr"),
+        estimates=directory(f"{RESULTS}/{{study}}{{point}}/estimates.zarr"),
+        variance=directory(f"{RESULTS}/{{study}}{{point}}/variance.zarr"),
         table=reported("estimates.csv", "estimates"),
         limit=reported("limit.csv", "limit"),
     log:
-        f"{RESULTS}/logs/{{study}}/summarise.log",
+        f"{RESULTS}/logs/{{study}}{{point}}/summarise.log",
     params:
         step=STEP,
         version=mpflow.__version__,
     shell:
-        "{params.step} {log:q} combine {wildcards.study:q} {input.exact:q} {input.estimators:q}"
+        "{params.step} {log:q} combine {wildcards.study:q}{wildcards.point:q} {input.exact:q} {input.estimators:q}"
 
 
 rule plot_study:
@@ -107,9 +109,9 @@ rule plot_study:
         code=plot_code,
     output:
         pictures=[reported(f"{name}.png", name) for name in ("convergence", "variance", "window")],
-        prints=[f"{RESULTS}/{{study}}/{name}.pdf" for name in ("convergence", "variance", "window")],
+        prints=[f"{RESULTS}/{{study}}{{point}}/{name}.pdf" for name in ("convergence", "variance", "window")],
     log:
-        f"{RESULTS}/logs/{{study}}/plot.log",
+        f"{RESULTS}/logs/{{study}}{{point}}/plot.log",
     params:
         step=STEP,
     shell:
@@ -124,10 +126,68 @@ rule plot_monitors:
         code=plot_code,
     output:
         picture=reported("monitors.png", "monitors"),
-        print=f"{RESULTS}/{{study}}/monitors.pdf",
+        print=f"{RESULTS}/{{study}}{{point}}/monitors.pdf",
     log:
-        f"{RESULTS}/logs/{{study}}/monitors.log",
+        f"{RESULTS}/logs/{{study}}{{point}}/monitors.log",
     params:
         step=STEP,
     shell:
         "{params.step} {log:q} plot {input.estimates:q} monitors"
+
+
+rule plot_response:
+    """R(t) and the susceptibility, for a study with frequencies."""
+    localrule: True
+    input:
+        estimates=rules.summarise_study.output.estimates,
+        code=plot_code,
+    output:
+        picture=reported("response.png", "response"),
+        print=f"{RESULTS}/{{study}}{{point}}/response.pdf",
+    log:
+        f"{RESULTS}/logs/{{study}}{{point}}/response.log",
+    params:
+        step=STEP,
+    shell:
+        "{params.step} {log:q} plot {input.estimates:q} response"
+
+
+ruleorder: summarise_scan > summarise_study
+
+
+rule summarise_scan:
+    """Join the points of a scan into one dataset, and one of each table."""
+    localrule: True
+    input:
+        points=lambda wildcards: each_point("estimates.zarr", wildcards.study),
+    output:
+        estimates=directory(f"{RESULTS}/{{study}}/estimates.zarr"),
+        table=reported("estimates.csv", "estimates", point=""),
+        limit=reported("limit.csv", "limit", point=""),
+    log:
+        f"{RESULTS}/logs/{{study}}/summarise.log",
+    wildcard_constraints:
+        study=one_of(SCANS),
+    params:
+        step=STEP,
+    shell:
+        "{params.step} {log:q} combine_scan {wildcards.study:q} {input.points:q}"
+
+
+rule plot_scan:
+    """Each response along the scan."""
+    localrule: True
+    input:
+        estimates=rules.summarise_scan.output.estimates,
+        code=plot_code,
+    output:
+        picture=reported("scan.png", "scan", point=""),
+        print=f"{RESULTS}/{{study}}/scan.pdf",
+    log:
+        f"{RESULTS}/logs/{{study}}/scan.log",
+    wildcard_constraints:
+        study=one_of(SCANS),
+    params:
+        step=STEP,
+    shell:
+        "{params.step} {log:q} plot {input.estimates:q} scan"
