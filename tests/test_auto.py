@@ -164,7 +164,7 @@ HALF = {"axes": [["q1", 0.0, 1.0, False]], "first": [[[0.25, 2]]], "second": [[]
         (OVERDAMPED, "euler", "static", {}, 0.1, 1),
         (SPRING, "CBABC", "static", {"rungs": 2}, 0.6, 2),
         (SPRING | CUBE, "CBABC", "tangent", {"damping": 0.5}, 0.4, 2),
-        (OVERDAMPED | CUBE, "taylor2", "tangent", {"damping": 0.5}, 0.3, 2),
+        (OVERDAMPED | CUBE | {"replicas": 200_000}, "taylor2", "tangent", {"damping": 0.5}, 0.3, 2),
         (OVERDAMPED | CUBE, "euler", "tangent", {"damping": 0.5}, 0.2, 1),
         (OVERDAMPED, "euler", "mp1-sliding", {"controls": HALF}, 0.2, 1),
         (OVERDAMPED | {"replicas": 200_000}, "taylor2", "mp2-sliding", {"controls": HALF}, 0.4, 2),

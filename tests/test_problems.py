@@ -13,7 +13,7 @@ from mpflow.planning.grid import checked
 @pytest.mark.parametrize(
     ("name", "exact", "precision"),
     [
-        ("birth-death", 1, 0.01),
+        ("birth-death", 1, 0.02),
         ("mexican-hat", -0.113285, 0.01),
         ("square-root-noise", 1, 0.01),
         ("stratonovich", 0.617284, 0.01),

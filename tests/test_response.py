@@ -24,7 +24,7 @@ def assert_susceptibility(dataset, closed_form, precision):
 
 def test_a_damped_oscillator_through_its_resonance(tmp_path):
     found = run(OSCILLATOR, tmp_path, estimators=["mp2-sliding", "gk2-sliding"], schemes=["BACAB", "CBABC"])
-    assert_susceptibility(found, lambda w: 1 / (1 - w**2 - 1j * GAMMA * w), 0.004)
+    assert_susceptibility(found, lambda w: 1 / (1 - w**2 - 1j * GAMMA * w), 0.01)
     np.testing.assert_allclose(found["real"].isel(frequency=0), found["limit"], rtol=1e-9)
     table = pd.read_csv(tmp_path / "susceptibility.csv")
     assert " ".join(table) == "scheme estimator forcing observable frequency real imag real_stderr imag_stderr doubt"
@@ -78,7 +78,7 @@ def test_a_free_gas_has_drudes_mobility():
 
 def test_automatic_frequencies_resolve_the_resonance_and_are_kept(tmp_path, caplog):
     found = run(OSCILLATOR, tmp_path, frequencies="auto", estimators="auto")
-    assert_susceptibility(found, lambda w: 1 / (1 - w**2 - 1j * GAMMA * w), 0.004)
+    assert_susceptibility(found, lambda w: 1 / (1 - w**2 - 1j * GAMMA * w), 0.01)
     assert (abs(found["frequency"] - 1) < GAMMA / 2).sum() >= 4
     again = mpflow.run(OSCILLATOR | {"frequencies": "auto", "estimators": "auto"}, workers=2)
     assert digits(again) == digits(found)

@@ -23,7 +23,7 @@ def test_each_name_is_a_dimension_and_a_last_column(tmp_path):
     found = run(SPRING, tmp_path, scan={"k": [4, 0.5], "gamma": [1, 3]}, estimators="auto", exact="auto")
     assert found["limit"].dims[:2] == ("k", "gamma")
     exact = np.array([[0.25], [2]])
-    assert_agrees(found["limit"], found["limit_stderr"], exact, 0.01)
+    assert_agrees(found["limit"], found["limit_stderr"], exact * [1, 1], 0.01)
     np.testing.assert_allclose(found["reference"].squeeze(), exact * [1, 1])
     for name, rows in (("limit", 4), ("estimates", 16)):
         table = pd.read_csv(tmp_path / f"{name}.csv")
@@ -82,7 +82,7 @@ def test_a_point_that_diverges_is_named_and_leaves_the_others():
         ({"k": [1], "gama": [1, 2]}, "gama: no expression holds it.*gamma"),
         ({"k": [1], "gamma": [1, -1]}, "at k=1,gamma=-1"),
         ({"k": [1, -1]}, "at k=-1"),
-        ({"k": [1, 1]}, "scan.k"),
+        ({"k": []}, "scan.k"),
         ({"k": list(range(1, 41)), "beta": list(range(1, 41))}, "1600 points; the limit is 1000"),
     ],
 )

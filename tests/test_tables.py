@@ -107,3 +107,10 @@ def test_replicas_beyond_the_ends_are_counted_and_doubted(tmp_path):
     assert ((found["beyond_tables"] > 0.03) & (found["beyond_tables"] < 0.08)).all()  # a Gaussian's share is 0.046
     walled = run(study(tmp_path / "u.dat", bounds={"q1": [-2, 2]}))
     assert_right(walled, response(lambda q: q**2 / 2, lambda q: q, lambda q: -q, -2, 2), 0.01)
+
+
+def test_a_plateau_that_slopes_away_at_its_edge_holds_its_replicas(tmp_path):
+    x = np.linspace(-6, 6, 121)
+    np.savetxt(tmp_path / "u.dat", np.c_[x, 30 * np.tanh(x**2 / 8) - 0.2 * x])
+    exact = response(lambda q: 30 * np.tanh(q**2 / 8) - 0.2 * q, lambda q: q, lambda q: -q, -6, 6)
+    assert_right(run(study(tmp_path / "u.dat"), estimators="auto"), exact, 0.003)

@@ -53,9 +53,13 @@ def clamped(walls: Mapping[Symbol, Walls]) -> dict[Symbol, Expr]:
     return found
 
 
+def shut_where(positive: Expr) -> Expr:
+    return Where(positive, _SHUT, 0)
+
+
 def shut(walls: Mapping[Symbol, Walls]) -> Expr:
     """An energy that is 0 inside."""
-    return sp.Add(*(Where(-wall.distance, _SHUT, 0) for wall in each_wall(walls)))
+    return sp.Add(*(shut_where(-wall.distance) for wall in each_wall(walls)))
 
 
 def folded(values: Array, ends: Walls) -> Array:

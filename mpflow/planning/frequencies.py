@@ -15,8 +15,8 @@ _RADIANS_IN_A_BLOCK = 0.5  # at most; what aliases onto a smooth χ is then 3e-4
 _BLOCKS = (64, 512)  # in a window: the fewest for a picture of R(t), and the most that the system's own motion may ask
 _STEPS_IN_A_BLOCK = 2  # safe timesteps, so that no resonance aliases onto a lower frequency
 # Automatic frequencies, in radians over the window. A resonance is at least 18 wide, since it must decay in the window.
-_LOWEST, _HIGHEST, _WIDEST_GAP = 0.5, 1000, 4
-_RATIO = 1.2  # of neighbours, until the gap is the widest
+_LOWEST, _HIGHEST, _WIDEST_GAP = 0.5, 600, 2
+_RATIO = 1.15  # of neighbours, until the gap is the widest
 
 
 def highest_asked(study: Study) -> float:

@@ -29,7 +29,8 @@ def settle(plan: Plan, sample: Sampler, keep: Callable[[Plan], None]) -> Plan:
     cells, shortfall = plan.cells, None
     while True:
         sampled = sample(cells, plan.name)
-        if plan.amendments < _MOST_AMENDMENTS and (better := amended(plan, sampled, sample)):
+        seen = [*sampled, *_evidence_of_a_bias(plan, sampled, sample)]
+        if plan.amendments < _MOST_AMENDMENTS and (better := amended(plan, seen, sample)):
             changes = {key: value for key, value in better.chosen.items() if value != plan.chosen[key]}
             why = better.reasons[next(iter(changes))]
             log.info(f"{plan.name}: changed the plan to {listed(changes)}, since {why}")
@@ -37,16 +38,28 @@ def settle(plan: Plan, sample: Sampler, keep: Callable[[Plan], None]) -> Plan:
             cells = plan.cells
         elif plan.settled or (shortfall := _shortfall(cells, sampled, plan.study.get("tolerance"))):
             break
-        elif isinstance(more := _for_the_limit(plan, sampled), tuple):
+        elif isinstance(more := _for_the_limit(plan, seen), tuple):
             cells = more
         else:
             shortfall = more
             break
     if plan.settled:
         return plan
-    cells = tuple(PlannedCell(one.cell, Target(one.replicas)) for one in sampled)
-    plan = replace(plan, cells=cells, warnings=(shortfall,) if shortfall else (), settled=True)
+    plan = replace(_as_sampled(plan, sampled), warnings=(shortfall,) if shortfall else (), settled=True)
     return replace(plan, evidence=_evidence(plan, sample))
+
+
+def _as_sampled(plan: Plan, sampled: list[Sampled]) -> Plan:
+    return replace(plan, cells=tuple(PlannedCell(one.cell, Target(one.replicas)) for one in sampled))
+
+
+def _evidence_of_a_bias(plan: Plan, sampled: list[Sampled], sample: Sampler) -> list[Sampled]:
+    """The bias from a finite time counts against a tolerance, and only a running integral shows it."""
+    is_biased = any(ESTIMATORS[name].needs_whole_run for name in plan.estimators)
+    if plan.settled or not (is_biased and plan.study.get("tolerance")):
+        return []
+    evidence = _evidence(_as_sampled(plan, sampled), sample)
+    return sample([evidence], "pilot") if evidence else []
 
 
 def _shortfall(cells: Sequence[PlannedCell], sampled: list[Sampled], tolerance: float | None) -> str | None:
@@ -69,15 +82,15 @@ def _shortfall(cells: Sequence[PlannedCell], sampled: list[Sampled], tolerance: 
     )
 
 
-def _for_the_limit(plan: Plan, sampled: list[Sampled]) -> tuple[PlannedCell, ...] | str | None:
+def _for_the_limit(plan: Plan, seen: list[Sampled]) -> tuple[PlannedCell, ...] | str | None:
     """With automatic timesteps the answer is the limit, so the tolerance is for its error bar too.
 
     Returns the cells with tighter targets; or why those would not help; or None, if the tolerance is met.
     """
-    tolerance = plan.study.get("tolerance")
+    tolerance, sampled = plan.study.get("tolerance"), seen[: len(plan.cells)]
     if not tolerance or "timesteps" not in plan.chosen or not all(one.replicas for one in sampled):
         return None
-    dataset = look_at(plan, sampled)[1]
+    dataset = look_at(plan, seen)[1]
     if (error := float(dataset["limit_stderr"].fillna(0).max())) <= tolerance:
         return None
     unmet = f"the limit's error stays at {error:.2g}, above the `tolerance`"

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from mpflow.plots import style
 
 _FEW = 24  # frequencies, which are drawn as points
+_LINES = ("-", "--", ":", "-.")
 
 
 def _draw(axes: Axes, x: xr.DataArray, series: xr.Dataset, name: str, label: str, index: int) -> None:
@@ -15,7 +16,7 @@ def _draw(axes: Axes, x: xr.DataArray, series: xr.Dataset, name: str, label: str
     if len(x) <= _FEW:
         axes.errorbar(x, y, error, label=label, linewidth=0.7, **look)
     else:
-        axes.plot(x, y, label=label, color=look["color"])
+        axes.plot(x, y, label=label, color=look["color"], linestyle=_LINES[index % len(_LINES)])
         axes.fill_between(x, y - error, y + error, color=look["color"], alpha=0.25, linewidth=0)
 
 
@@ -53,7 +54,7 @@ def plot_response(dataset: xr.Dataset) -> Figure:
             axes.axhline(0, color=style.GREY, linewidth=0.5)
         if _is_spread(response):
             for axes in (real, imaginary):
-                axes.set_xscale("log", nonpositive="mask")
+                style.plain_log_axis(axes, "x")
     style.legend_below(figure)
     return figure
 

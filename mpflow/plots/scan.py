@@ -42,7 +42,7 @@ def plot_scan(dataset: xr.Dataset) -> Figure:
     others = points_of({name: tuple(dataset[name].values.tolist()) for name in names if name != along})
     best = _best(dataset).assign(reference=dataset["reference"]).sortby(along)
     present = best["estimate"].notnull().any([*names, "forcing", "observable"]).to_series()
-    curves = [(point, *pair) for point in others for pair in present[present].index]
+    curves = [(point, scheme, estimator) for point in others for scheme, estimator in present[present].index]
     responses = style.responses(best)
     figure, panels = style.panels(best, len(responses), 1)
     for (name, response), (axes,) in zip(responses, panels, strict=True):
@@ -55,9 +55,9 @@ def plot_scan(dataset: xr.Dataset) -> Figure:
                 axes.plot(x, series["reference"], "k_", markersize=12, markeredgewidth=0.8, label="exact")
         axes.set(xlabel=along, ylabel="linear response")
         if 0 < _LOGARITHMIC * x.min() <= x.max():
-            axes.set_xscale("log")
+            style.plain_log_axis(axes, "x")
             if 0 < _LOGARITHMIC * response["estimate"].min() <= response["estimate"].max():
-                axes.set_yscale("log")
+                style.plain_log_axis(axes, "y")
         style.title(axes, name)
         style.ring_doubts(axes, [(x, series["estimate"], series["doubt"]) for series in shown])
     heading = "for h → 0" if dataset["limit"].notnull().any() else "at the finest timestep"

@@ -113,6 +113,17 @@ def log_axis(axes: Axes, which: str) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
+def plain_log_axis(axes: Axes, which: str) -> None:
+    """With ticks such as 0.5 and 20."""
+    (axes.set_xscale if which == "x" else axes.set_yscale)("log", nonpositive="mask")
+    axes.autoscale(axis="x" if which == "x" else "y")
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
 def legend_below(figure: Figure, columns: int = 3, heading: str | None = None) -> None:
     entries = {
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)

@@ -30,7 +30,8 @@ class Schedule:
 
     @classmethod
     def from_plain(cls, data: dict[str, Any]) -> "Schedule":
-        return cls(**data | {"frequencies": tuple(data.get("frequencies", ()))})
+        restored: dict[str, Any] = {"frequencies": tuple(data.get("frequencies", ()))}
+        return cls(**data | restored)
 
     @classmethod
     def from_times(

@@ -9,12 +9,14 @@ import xarray as xr
 from mpflow.storage.files import replacing
 
 _FILTERS = threading.Lock()  # Python's warning filters belong to the whole process
+_UNSPECIFIED = "Consolidated metadata is currently not part"
+warnings.filterwarnings("ignore", _UNSPECIFIED)  # here too, since another thread may restore the filters in a write
 
 
 def write_dataset(dataset: xr.Dataset, path: Path) -> None:
     # Without consolidated metadata, a plain xarray.open_zarr would warn on every read.
     with replacing(path) as aside, _FILTERS, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        warnings.filterwarnings("ignore", _UNSPECIFIED)
         dataset.to_zarr(aside, mode="w", zarr_format=3, consolidated=True)
 
 

@@ -60,7 +60,7 @@ class _Reader:
         self, system: System, dimension: int, is_looped: bool, varied: set[str], scanned: Iterable[str], written: Any
     ) -> None:
         self.system, self.dimension, self.is_looped = system, dimension, is_looped
-        values = {"size": system.size} if system.size else {}
+        values: dict[str, float] = {"size": system.size} if system.size else {}
         if has_bath := "beta" in SYSTEMS[system.kind].keys:
             values |= {"beta": system.beta, "gamma": system.gamma}
         if "mass" in SYSTEMS[system.kind].keys and isinstance(system.mass, float):
@@ -101,7 +101,7 @@ class _Reader:
 
     def names(self, letters: str) -> dict[str, Symbol]:
         """Of the coordinates with these letters, unless they go by their index alone."""
-        named = {}
+        named: dict[str, Symbol] = {}
         for letter in letters * (not self.is_looped):
             own = coordinates(letter, self.dimension)
             prefix = "" if letter == self.system.letters[0] else f"{letter}_"

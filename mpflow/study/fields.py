@@ -107,7 +107,8 @@ def whole(least: int, most: int) -> Reader:
         written = text(value)
         result = int(written) if written.isdecimal() and len(written) < 50 else real(written)
         if result != int(result) or not least <= result <= most:
-            raise ValueError(f"must be a whole number from {least} to {most:.3g}, not {written[:60]}")
+            highest = most if most < 10**7 else f"{most:.3g}"
+            raise ValueError(f"must be a whole number from {least} to {highest}, not {written[:60]}")
         return int(result)
 
     return read

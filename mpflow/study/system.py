@@ -243,7 +243,7 @@ class System(Section):
     def _one_meaning_for_each_name(self) -> Self:
         meanings = dict.fromkeys([*self.letters, FREE_INDEX] * bool(self.size), "has a meaning where there is a `size`")
         momenta = [f"p_{name}" for name in self.variables or ()] * ("p" in self.letters)
-        groups = {"variables": [*(self.variables or ()), *momenta], "parameters": self.parameters}
+        groups: dict[str, Any] = {"variables": [*(self.variables or ()), *momenta], "parameters": self.parameters}
         for key, names in (groups | {"definitions": self.definitions, "tables": self.tables}).items():
             for name in names:
                 if (word := identifier(name)) in meanings:

@@ -44,7 +44,7 @@ def _on_a_grid(rows: Rows, column: int | None, source: str) -> Table:
         raise ValueError(f"{source}:{rows.lines[int(sound.argmin())]}: the variable is not a finite number")
     axes, places = zip(*(np.unique(numbers[:, axis], return_inverse=True) for axis in range(count)), strict=True)
     shape = tuple(map(len, axes))
-    flat = np.ravel_multi_index(places, shape)
+    flat = np.asarray(np.ravel_multi_index(places, shape))
     if len(again := np.setdiff1d(np.arange(len(flat)), np.unique(flat, return_index=True)[1])):
         raise ValueError(f"{source}:{rows.lines[again[0]]}: this point has been given before; keep one row for each")
     if 2 * len(flat) < np.prod(shape) or np.prod(shape) > limits.TABLE_POINTS:

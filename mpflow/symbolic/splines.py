@@ -74,6 +74,8 @@ class Spline:
             ends = np.moveaxis(covered, place, 0)
             beyond = np.full_like(ends[:1], bool(axis.period))
             covered = np.moveaxis(np.concatenate([beyond, ends[1:] | ends[:-1], beyond]), 0, place)
+        if len(axes) == 2 and not any(axis.period for axis in axes):
+            terms[[0, 0, -1, -1], [0, -1, 0, -1], 1, 1] = 0  # a plane beyond each corner, where a saddle would fall
         gaps = (~covered).astype(float).reshape(*covered.shape, *[1] * len(axes))
         return cls(name, axes, np.ascontiguousarray(terms), cls(f"gaps of {name}", axes, np.ascontiguousarray(gaps)))
 

@@ -189,7 +189,7 @@ def combine_scan(study: Study, points: Sequence[xr.Dataset], folder: Path | None
 def refuse_divergence(dataset: xr.Dataset) -> None:
     points = each_point(dataset) if scanned(dataset) else [("", dataset)]
     flags = {label: point["diverged"].to_series() for label, point in points}
-    if cells := [(*cell, label) for label, diverged in flags.items() for cell in diverged[diverged].index]:
+    if cells := [(scheme, h, label) for label, own in flags.items() for scheme, h in own[own].index]:
         names = ", ".join(f"{scheme} at timestep {h:g}" + f" and {label}" * bool(label) for scheme, h, label in cells)
         others = "; the other cells' results are complete" * bool(dataset["replicas"].any())
         remedy = f"use smaller `timesteps`, such as {min(timestep for _, timestep, _ in cells) / 2:g}"

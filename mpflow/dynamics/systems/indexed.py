@@ -45,6 +45,7 @@ class Indexed(Dynamics):
         self.state_size = self.size = self.given.dimension
         self.ensemble = LargeReplicas(self.size)
         self.position, self.walls = sp.Symbol(f"{self.letters[0]}1"), self.given.walls
+        assert not isinstance(study.system.period, tuple)  # a list makes a system one of single coordinates
         self.period = study.system.period
         require_a_start_inside(study, [self.position], self.walls)
         timed = (H, internal("decay0_0"), internal("spread0_0"), *map(strength, range(len(self.given.forcings))))

@@ -16,8 +16,9 @@ from mpflow.dynamics.smoothness import jumps
 from mpflow.dynamics.step import Draws, State, Step
 from mpflow.dynamics.systems.base import Ability
 from mpflow.dynamics.systems.few_coordinates import COORDINATE_KEYS, FewCoordinates
+from mpflow.dynamics.tabulated import gaps_met
 from mpflow.dynamics.tails import tail_index
-from mpflow.dynamics.walls import a_point_inside, clamped, each_wall, shut
+from mpflow.dynamics.walls import a_point_inside, clamped, each_wall, shut, shut_where
 from mpflow.dynamics.work import work_from_the_origin
 from mpflow.errors import Key, StudyError
 from mpflow.study import Study
@@ -38,6 +39,9 @@ class PotentialSystem(FewCoordinates):
         self.beta, self.gamma = study.system.beta, study.system.gamma
         self._split_the_forces()
         self.energy = number(self.beta) * self.potential.xreplace(inside := clamped(self.walls))
+        if study.system.tables:  # replicas start where a table has values, whatever its extension does
+            rising = 1 + sp.Add(*(q**2 for q in self.open_axes))  # or it would be a plateau, which confines nothing
+            self.energy += shut_where(gaps_met(self.potential.xreplace(inside))) * rising
         loose_energy, self.energy = self.energy, self.energy + shut(self.walls)
         self._energy_at = gibbs.as_function(self.energy, self.positions)
         start = np.resize(study.initial.q, self.dimension) if study.initial.q else None

@@ -38,7 +38,7 @@ def one_of(names):
 
 wildcard_constraints:
     study=one_of(SETTINGS.studies),
-    point="(?:/points/[^/]+)?",
+    point="/points/[^/]+|" + "".join(f"(?<!/{re.escape(name)})" for name in SCANS),  # empty, but not after a scan
     scheme="[^/]+",
     timestep="[^/]+",
     estimator="[^/]+",

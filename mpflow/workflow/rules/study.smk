@@ -152,9 +152,6 @@ rule plot_response:
         "{params.step} {log:q} plot {input.estimates:q} response"
 
 
-ruleorder: summarise_scan > summarise_study
-
-
 rule summarise_scan:
     """Join the points of a scan into one dataset, and one of each table."""
     localrule: True
