@@ -1,91 +1,117 @@
-"""A Lennard-Jones fluid beside LAMMPS on one core, and at 10 times the particles: python benchmarks/fluid.py"""
+"""A Lennard-Jones fluid beside GROMACS, and as it grows: python benchmarks/fluid.py [speed | threads | size]
 
-import re
+Both run Langevin dynamics at ρ = 0.6 and T = 1.25 with the energy shifted at 2.5, with float32 pair forces.
+We also keep float64 states, and each particle's weights and sums for the mobility.
+"""
+
+import os
 import shutil
 import statistics
-import subprocess
+import sys
+import tempfile
 import tracemalloc
 from functools import partial
+from pathlib import Path
+from typing import Any
 
-from timing import ROOT, announce, interleaved, ratio, timed
+import numpy as np
+from peers import gromacs
+from timing import announce, interleaved, ratio, timed
 
 import mpflow
 from mpflow.batches.trajectories import Trajectories
 from mpflow.batches.worker import steppers
+from mpflow.kernels import threads
+from mpflow.kernels.jit import register_width
 from mpflow.planning.grid import Grid
 
-TIMESTEP, SETTLING, STEPS = 0.005, 400, 2000
-LAMMPS = f"""
-units lj
-lattice sc 0.6
-region box block 0 10 0 10 0 10
-create_box 1 box
-create_atoms 1 box
-mass 1 1
-velocity all create 1.25 1
-pair_style lj/smooth/linear 2.5
-pair_coeff 1 1 1 1
-neighbor {{skin}} bin
-neigh_modify every 1 delay 0 check yes
-timestep {TIMESTEP}
-fix bath all langevin 1.25 1.25 1 1
-fix move all nve
-run {SETTLING}
-run {STEPS}
-"""
+TIMESTEP, TEMPERATURE, SETTLING = 0.005, 1.25, 400
+PARTICLE_STEPS = 4_000_000  # in one timing
+LISTS_EVERY = (5, 10, 20, 40, 80)  # steps, for GROMACS
+KOB_ANDERSEN = {"A-A": {"eps": 1, "s": 1}, "A-B": {"eps": 1.5, "s": 0.8}, "B-B": {"eps": 0.5, "s": 0.88}}
 
 
-def lammps(skin: float) -> float:
-    """Its own loop time, which leaves its set-up out."""
-    words = ["lmp", "-log", "none"]
-    printed = subprocess.run(words, input=LAMMPS.format(skin=skin), capture_output=True, text=True, check=True).stdout
-    return float(re.findall(r"Loop time of (\S+)", printed)[-1]) / (1000 * STEPS)
+def run_of(particles: int, is_mixed: bool = False, **lengths: float) -> Trajectories:
+    fluid: dict[str, Any] = {"density": 0.6, "cutoff": 2.5, "shift": "energy"}
+    if is_mixed:  # with one cutoff, so that it has as many pairs
+        fluid |= {"species": {"A": {"count": particles * 4 // 5}, "B": {"count": particles // 5}}}
+        fluid |= {"pair": "4*eps*((s/r)^12 - (s/r)^6)", "pairs": KOB_ANDERSEN}
+    else:
+        fluid |= {"particles": particles, "pair": "4*(r^-12 - r^-6)"}
+    study = {"system": {"fluid": fluid, "beta": 1 / TEMPERATURE}, "measure": "mobility", "timesteps": TIMESTEP}
+    study |= {"replicas": 2, "time": 2000, "window": 4, "burn_in": SETTLING * TIMESTEP} | lengths
+    (cell,) = Grid(mpflow.Study(**study)).cells()
+    return Trajectories(cell, *steppers(cell), 0, 1)
 
 
-def settled_run(particles: int, measure: str) -> Trajectories:
-    study = mpflow.Study.from_file(ROOT / "config/examples/lj_mobility.yaml").to_dict()
-    study["system"]["fluid"]["particles"] = particles
-    changes = {"measure": measure, "reference": {}, "timesteps": TIMESTEP, "burn_in": SETTLING * TIMESTEP}
-    (cell,) = Grid(mpflow.Study(**study | changes)).cells()
-    run = Trajectories(cell, *steppers(cell), 0, 1)
-    run.advance(SETTLING)
+def settled(particles: int, is_mixed: bool = False) -> Trajectories:
+    (run := run_of(particles, is_mixed)).advance(SETTLING + 100)
     return run
 
 
-def ours(run: Trajectories, steps: int) -> float:
-    """With the weights and sums of mp2-sliding and gk2-sliding, and the monitors."""
-    return timed(lambda: run.advance(steps)) / (run.wiring.dynamics.count * steps)
+def ours(run: Trajectories, team: int = 1) -> float:
+    """Seconds for each particle-step."""
+    steps = max(PARTICLE_STEPS // (count := run.wiring.dynamics.count), 200)
+    with threads.sharing(team):
+        return timed(lambda: run.advance(steps)) / (count * steps)
 
 
-def bytes_per_particle(particles: int) -> float:
-    tracemalloc.start()
-    settled_run(particles, "mobility").advance(10)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / particles
-
-
-def main() -> None:
-    announce(one_core=True)
-    if not shutil.which("lmp"):
-        raise SystemExit("this needs LAMMPS as `lmp`: on Debian, the package lammps")
-    skin = min((0.3, 0.4, 0.5, 0.6), key=lammps)
-    measures = {
-        f"LAMMPS, 1000 particles, skin {skin}": partial(lammps, skin),
-        "mobility, 1000 particles": partial(ours, settled_run(1000, "mobility"), STEPS),
-        "viscosity, 1000 particles": partial(ours, settled_run(1000, "viscosity"), STEPS),
-        "mobility, 10000 particles": partial(ours, settled_run(10_000, "mobility"), STEPS // 5),
-    }
-    times = interleaved(measures, 5)
-    peer, small, _, large = times.values()
-    print("| | ns for each particle-step | LAMMPS's time over it |\n|---|---|---|")
-    for name, seconds in times.items():
-        print(f"| {name} | {statistics.median(seconds) * 1e9:.0f} | {ratio(peer, seconds)} |")
-    few, many = bytes_per_particle(1000), bytes_per_particle(10_000)
+def speed() -> None:
+    if not shutil.which("gmx"):
+        raise SystemExit("this needs GROMACS as `gmx`: on Debian, the package gromacs")
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    print(f"GROMACS {gromacs.build()}; mpflow, {['SSE2', 'AVX2', 'AVX-512'][register_width() // 4]}\n")
     print(
-        f"\nat 10 times the particles: time for each {ratio(large, small)}, memory {many / few:.2f} ({many:.0f} bytes)"
+        "| particles | GROMACS, ns | its list every | mpflow, ns | speed over GROMACS | a mixture's cost |\n"
+        + "|---" * 6
+        + "|"
     )
+    for count in (1000, 32_000):
+        run, steps = settled(count), max(PARTICLE_STEPS // count // 160, 1) * 80
+        dynamics, physics = run.wiring.dynamics, {"timestep": TIMESTEP, "temperature": TEMPERATURE}
+        points = np.array([run.paths.state()[q] for q in dynamics.positions])
+        with tempfile.TemporaryDirectory() as scratch:
+            side = dynamics.contents.box[0]
+            folders = {
+                every: gromacs.prepared(Path(scratch), points, side, steps, every, **physics) for every in LISTS_EVERY
+            }
+            best = min(folders, key=lambda every: gromacs.seconds_a_step(folders[every]))
+            measures = {"peer": partial(gromacs.seconds_a_step, folders[best]), "one": partial(ours, run)}
+            peer, one, two = interleaved(measures | {"two": partial(ours, settled(count, True))}, 5).values()
+        peer = [seconds / count for seconds in peer]
+        times = [f"{statistics.median(seconds) * 1e9:.0f}" for seconds in (peer, one)]
+        print(
+            f"| {count} | {times[0]} | {best} steps | {times[1]} | {ratio(peer, one)} | {ratio(two, one)} |", flush=True
+        )
+    os.sched_setaffinity(0, cores)
+
+
+def two_threads() -> None:
+    run = settled(32_000)
+    one, two = interleaved({team: partial(ours, run, team) for team in (1, 2)}, 7).values()
+    print(f"\n32 000 particles on 2 threads are {ratio(one, two)} times as fast as on 1")
+
+
+def size() -> None:
+    """All that NumPy holds at the peak of a whole replica: its start, its lists, its sums and its monitors."""
+    run_of(1000).advance(1)  # compiling is no part of it
+    for count, length in ((32_000, 1.0), (1_000_000, 0.25)):
+        tracemalloc.start()
+        run = run_of(count, time=4 * length, window=length * 0.4, burn_in=length / 2)
+        with threads.sharing(len(os.sched_getaffinity(0))):
+            seconds = timed(partial(run.advance, run.schedule.total))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        lags, each = run.schedule.lags, seconds / (count * run.schedule.total) * 1e9
+        print(
+            f"{count} particles, {lags} lags: {peak / count:.0f} bytes each, and {run.schedule.total} steps of {each:.0f} ns each"
+        )
+        del run
 
 
 if __name__ == "__main__":
-    main()
+    announce(one_core=False)
+    for name, part in {"speed": speed, "threads": two_threads, "size": size}.items():
+        if name in sys.argv[1:] or not sys.argv[1:]:
+            part()

@@ -55,7 +55,8 @@ SYSTEMS: "Registry[type[Dynamics]]" = Registry(
     "mpflow.dynamics.systems.overdamped:Overdamped",
     "mpflow.dynamics.systems.ito:Ito",
     "mpflow.dynamics.systems.chain:Chain",
-    "mpflow.dynamics.systems.fluid:Fluid",
+    "mpflow.dynamics.systems.inertial_fluid:InertialFluid",
+    "mpflow.dynamics.systems.brownian_fluid:BrownianFluid",
     "mpflow.dynamics.systems.indexed_langevin:IndexedLangevin",
     "mpflow.dynamics.systems.indexed_sde:INDEXED_SDES",
 )

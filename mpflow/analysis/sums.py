@@ -36,6 +36,8 @@ def labelled(cell: Cell, batches: Sequence[Sums]) -> xr.Dataset:
     coords = {dim: labels(names) for dim, names in dynamics.labels.items()} | {"moment": labels(MOMENTS)}
     variables = {}
     for series, model in reduce(dict.__or__, batches).items():
+        if series.kind is Kind.SNAPSHOT:
+            continue
         values = np.array([sums.get(series, np.zeros_like(model)) for sums in batches])
         if series.kind is Kind.MONITOR:
             dims: tuple[str, ...] = ("distance" if series.owner in dynamics.curve_axes() else "sample",)

@@ -1,8 +1,9 @@
 """The sums of one finished segment, to moments by series."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,8 +25,15 @@ _WITHOUT_ADDED_TERM = (Kind.TAIL, Kind.NONLINEAR, Kind.IMAGINARY, Kind.IMPULSE)
 _FEWEST_RANKED = 16  # samples, for their median to mean something
 
 
+def pooled(totals: Array, pools: Sequence[Array]) -> Array:
+    """From [..., lane] to the mean of each pool."""
+    return np.stack([totals[..., members].mean(axis=-1) for members in pools], axis=-1)
+
+
 @dataclass(frozen=True)
 class Segment:
+    """With `is_pooled`, the last axis of `totals` runs over the system's pools, as that of `driven` does."""
+
     wiring: Wiring
     schedule: Schedule
     totals: Array  # [reading, mark, lane]
@@ -33,32 +41,44 @@ class Segment:
     tally: "Tally"
     driven: dict[tuple[int, float], Array]  # totals, by forcing and strength
     kept: Array | None = None  # the lanes that count, where some have escaped
+    is_pooled: bool = False
+
+    def _of_a_pool(self, index: int) -> "Segment":
+        if not (pools := self.wiring.dynamics.pools):
+            return self
+        return replace(
+            self,
+            totals=self.totals[..., [index] if self.is_pooled else pools[index]],
+            at_start=self.at_start[..., pools[index]] if self.at_start.size else self.at_start,
+            tally=self.tally.pooled(pools[index]),
+            driven={key: totals[..., [index]] for key, totals in self.driven.items()},
+        )
 
     def sums(self, estimators: Sequence[str]) -> Sums:
         """Each is [response, point, moment]."""
         found: dict[Series, list[Array]] = {}
-        dynamics, marks = self.wiring.dynamics, np.array(self.schedule.marks)[:, None]
-        for response in dynamics.responses:
-            running = self._pool([self.totals[observable] for _, observable in response.pairs]) / marks
-            average = running[-1]
-            found.setdefault(MEAN, []).append(moments(running[-1:]))
-            found.setdefault(DRIFT, []).append(moments(running[:-1] - average))
-            explicit = None
-            if response.explicit is not None:
-                explicit = (
-                    self.totals[response.explicit, -1] / self.schedule.steps + dynamics.offsets[response.explicit]
-                )
-                explicit = explicit if self.kept is None else explicit[self.kept]
-            for name in estimators:
-                for kind, (x, y) in self._samples(ESTIMATORS[name], response).items():
-                    added = x if explicit is None or kind in _WITHOUT_ADDED_TERM else x + explicit
-                    found.setdefault(Series(kind, name), []).append(moments(added, y, average))
-                    if kind is Kind.VALUE and added.shape[-1] >= _FEWEST_RANKED:
-                        values = added if y is None else added - average.mean() * y
-                        found.setdefault(Series(Kind.LARGEST, name), []).append(
-                            largest(abs(values - np.median(values)))
-                        )
+        for pool, responses in groupby(self.wiring.dynamics.responses, lambda response: response.pool):
+            own = self._of_a_pool(pool)
+            for series, values in (entry for response in responses for entry in own._sums(response, estimators)):
+                found.setdefault(series, []).append(values)
         return {name: np.array(rows) for name, rows in found.items()}
+
+    def _sums(self, response: Response, estimators: Sequence[str]) -> Iterator[tuple[Series, Array]]:
+        marks, explicit = np.array(self.schedule.marks)[:, None], None
+        running = self._pool([self.totals[observable] for _, observable in response.pairs]) / marks
+        average = running[-1]
+        yield MEAN, moments(running[-1:])
+        yield DRIFT, moments(running[:-1] - average)
+        if response.explicit is not None:
+            offset = self.wiring.dynamics.offsets[response.explicit]
+            explicit = self._pool([self.totals[response.explicit, -1]]) / self.schedule.steps + offset
+        for name in estimators:
+            for kind, (x, y) in self._samples(ESTIMATORS[name], response).items():
+                added = x if explicit is None or kind in _WITHOUT_ADDED_TERM else x + explicit
+                yield Series(kind, name), moments(added, y, average)
+                if kind is Kind.VALUE and added.shape[-1] >= _FEWEST_RANKED:
+                    values = added if y is None else added - average.mean() * y
+                    yield Series(Kind.LARGEST, name), largest(abs(values - np.median(values)))
 
     def _pool(self, equivalent: Sequence[Array]) -> Array:
         samples = self.wiring.dynamics.ensemble.samples(equivalent)
@@ -77,12 +97,11 @@ class Segment:
 
     def _record(self, estimator: Estimator, forcing: int, observable: int) -> Record:
         taps = self.wiring.taps[estimator.name, forcing, observable]
-        lanes = self.wiring.dynamics.ensemble.pushed
         return Record(
             self.schedule,
             self.totals[observable],
             tuple(self.totals[len(self.wiring.dynamics.observables) + source] for source in taps.sources),
             None if taps.at_start is None else self.at_start[taps.at_start],
             None if taps.pair is None else partial(self.tally.correlation, taps.pair, self.schedule.steps),
-            {eta: totals[observable, :, lanes] for (pushed, eta), totals in self.driven.items() if pushed == forcing},
+            {eta: totals[observable] for (pushed, eta), totals in self.driven.items() if pushed == forcing},
         )

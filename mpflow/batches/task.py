@@ -19,6 +19,9 @@ def run_batch(release: str, *task: Any) -> Any:
         problem = f"worker {getattr(worker, 'name', '')} at {getattr(worker, 'address', '')} has mpflow {identity()}"
         raise MpflowError(f"{problem}, and this run has {release}; install the same version there")
     from mpflow.batches.worker import perform
+    from mpflow.kernels.threads import sharing
     from mpflow.records.task import Task
 
-    return replace(perform(Task(**task[0])), worker=worker and worker.address)
+    asked = Task(**task[0])
+    with sharing(asked.threads or (worker.state.nthreads if worker else 1)):
+        return replace(perform(asked), worker=worker and worker.address)

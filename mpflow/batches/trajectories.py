@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpflow.batches.segment import Segment
+from mpflow.batches.segment import Segment, pooled
 from mpflow.batches.wiring import wiring_of
 from mpflow.dynamics.step import strength
 from mpflow.records.cell import Cell
 from mpflow.records.moments import Sums, merge, moments
 from mpflow.records.schedule import Schedule
-from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEMORY, Kind, Series
+from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEMORY, SNAPSHOT, Kind, Series
 from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import Array
 
@@ -46,6 +46,8 @@ class Trajectories:
         self.copies = [self.paths, *self.driven.values()]
         self.monitored = schedule.monitored if dynamics.has_monitors else ()
         self.starts = [schedule.burn_in + segment * schedule.steps for segment in range(schedule.segments)]
+        self.is_pooled = bool(dynamics.pools) and all(ESTIMATORS[name].is_linear for name in cell.estimators)
+        self.leaves_a_snapshot = first == 0 and cell.purpose == "estimate"
         self.step = 0
         self.sums: Sums = {}
         self.memory: dict[str, Array] = {}  # what later steps need of earlier ones
@@ -99,7 +101,9 @@ class Trajectories:
         if self.step in marks:
             steps = (self.step - schedule.burn_in - 1) % schedule.steps + 1
             for copy, paths in enumerate(self.copies):
-                totals = paths.tally.totals()
+                totals, dynamics = paths.tally.totals(), self.wiring.dynamics
+                if dynamics.pools and (copy or self.is_pooled):
+                    totals = pooled(totals, dynamics.pushed if copy else dynamics.pools)
                 if steps == 1:
                     self.memory[f"totals {copy}"] = np.empty((len(totals), len(schedule.marks), totals.shape[-1]))
                 self.memory[f"totals {copy}"][:, schedule.marks.index(steps)] = totals
@@ -117,11 +121,8 @@ class Trajectories:
     def _end_segment(self) -> None:
         schedule, totals = self.schedule, self.memory["totals 0"]
         driven = {key: self.memory[f"totals {copy}"] for copy, key in enumerate(self.driven, 1)}
-        self._add(
-            Segment(self.wiring, schedule, totals, self.memory["at start"], self.paths.tally, driven, self._kept).sums(
-                self.cell.estimators
-            )
-        )
+        found = (totals, self.memory["at start"], self.paths.tally, driven, self._kept, self.is_pooled)
+        self._add(Segment(self.wiring, schedule, *found).sums(self.cell.estimators))
         if "probes" in self.memory:
             first, later = (
                 self.memory[name][:, slice(None) if self._kept is None else self._kept]
@@ -129,7 +130,8 @@ class Trajectories:
             )
             self._add({MEMORY: moments(first, later, later)[None]})
         if self.wiring.beyond_tables is not None:
-            steps = totals[len(self.wiring.dynamics.observables) + self.wiring.beyond_tables, -1][None, None]
+            steps = totals[len(self.wiring.dynamics.observables) + self.wiring.beyond_tables, -1]
+            steps = self.wiring.dynamics.ensemble.samples([steps])[None, None]
             self._add({BEYOND_TABLES: moments(steps / schedule.steps, *[(steps > 0).astype(float)] * 2)})
         if "escaped" in self.memory:
             self._add({ESCAPED: moments(self.memory["escaped"][None, None].astype(float))})
@@ -153,7 +155,11 @@ class Trajectories:
                 else {}
             )
             self._add({Series(Kind.FINAL, name): moments(np.full((1, 1, 1), value)) for name, value in checks.items()})
+            if self.leaves_a_snapshot and (snapshot := self.wiring.dynamics.snapshot(state)) is not None:
+                self._add({SNAPSHOT: snapshot})
         for name, value in self.wiring.dynamics.monitor(state).items():
+            if not np.isfinite(value).all():  # such as the energy of a bond that has broken
+                raise Diverged
             series = self.memory.setdefault(f"monitor {name}", np.zeros((len(self.monitored), *value.shape)))
             series[self.monitored.index(self.step)] = value
             if self.step == self.schedule.total:

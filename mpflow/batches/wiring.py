@@ -80,10 +80,11 @@ def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
     step = dynamics.step(scheme, driven=False)
     for name in estimators:
         step = ESTIMATORS[name].extended(step, dynamics, scheme)
-    program = assemble(step, readings, constants, at_start, prune)
+    program = assemble(step, readings, constants, [*at_start, *dynamics.always_kept], prune)
     if not any(ESTIMATORS[name].drives for name in estimators):
         return Wiring(dynamics, program, None, (), tuple(at_start), taps, beyond)
-    driven = assemble(dynamics.step(scheme, driven=True), replace(readings, sources=(), pairs=()), constants, (), prune)
+    observed = replace(readings, sources=(), pairs=())
+    driven = assemble(dynamics.step(scheme, driven=True), observed, constants, dynamics.always_kept, prune)
     forcings = tuple(dict.fromkeys(response.pairs[0][0] for response in dynamics.responses))
     return Wiring(dynamics, program, driven, forcings, tuple(at_start), taps, beyond)
 

@@ -86,7 +86,7 @@ def _unfinished(task: Task, state: State, legs: int) -> Unfinished:
         _held[name] = now, state
     if task.save:
         np.savez(buffer, allow_pickle=False, **state)
-    saved = np.frombuffer(buffer.getvalue(), np.uint8) if task.save else None
+    saved = np.frombuffer(buffer.getbuffer(), np.uint8) if task.save else None
     return Unfinished(legs, name, sum(array.nbytes for array in state.values()), saved)
 
 

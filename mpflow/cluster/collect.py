@@ -176,9 +176,8 @@ class Collector:
         )
         moves = bool(self._idle_worker(flight))
         save = moves or time.monotonic() + seconds > flight.saved_at + patience
-        task = Task(
-            job.plain_cell, [(one.first, one.count) for one in flight.batches], seconds, flight.start, save, not moves
-        )
+        batches = [(one.first, one.count) for one in flight.batches]
+        task = Task(job.plain_cell, batches, seconds, flight.start, save, not moves, self.pool.threads_of_a_process)
         future = self.pool.submit(job.task, vars(task), worker=flight.worker)
         self._flights[future] = replace(flight, start=None)
         if flight.worker:

@@ -27,6 +27,8 @@ class WorkerLost(Exception):
 class Pool(ExitStack):
     """Runs each task at once, in this thread: for debugging, and where a cluster would only cost time."""
 
+    threads_of_a_process = 0  # where its workers share one
+
     def __enter__(self) -> Self:
         return self
 
@@ -173,4 +175,10 @@ def choose_pool(
         return DaskPool(lambda: nullcontext(client))
     if workers == 0 and not (scheduler or slurm):
         return Pool()
-    return DaskPool(connector(workers, scheduler, slurm), can_grow=bool(scheduler))
+    pool, local = (
+        DaskPool(connector(workers, scheduler, slurm), can_grow=bool(scheduler)),
+        workers or clients.default_workers(),
+    )
+    if not (scheduler or slurm) and local <= clients.MOST_THREADS:
+        pool.threads_of_a_process = local
+    return pool

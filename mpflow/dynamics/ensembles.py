@@ -21,7 +21,6 @@ class Ensemble(ABC):
     fewest_windows: int  # in an automatic `time`
     replica_seconds: float  # the least work in an automatic `time`
     pilot_patience: float  # the most seconds of work in one stage of the pilot
-    pushed: slice  # the lanes that a driven copy pushes
 
     @abstractmethod
     def fewest_replicas(self, segments: int) -> int:
@@ -49,7 +48,6 @@ class ManyReplicas(Ensemble):
 
     default_replicas, side_by_side, smallest_batch, trial_replicas, most_segments = 10_000, 32, 8, 256, 1
     fewest_windows, replica_seconds, pilot_patience = 0, 0.0, 10.0
-    pushed = slice(None)
 
     def fewest_replicas(self, segments: int) -> int:
         return 256
@@ -91,7 +89,6 @@ class FewReplicas(Ensemble):
 
     default_replicas, side_by_side, smallest_batch, trial_replicas, most_segments = 4, 1, 1, 1, 32
     fewest_windows, replica_seconds, pilot_patience = 64, 0.3, 2000.0
-    pushed = slice(1)
 
     def fewest_replicas(self, segments: int) -> int:
         return max(2, math.ceil(32 / segments))

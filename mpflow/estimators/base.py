@@ -58,6 +58,7 @@ class Estimator(ABC):
         is_response: Whether it estimates Lin(f), and not something that only the pilot reads.
         is_listed: Whether a study may ask for it by name.
         needs_the_motion: Whether it needs the system's own paths, and not just its steady state.
+        is_linear: Whether its samples are linear in the sums, so that those of many particles may be averaged first.
         is_in_time: Whether it also gives R(t) and χ(ω), where the schedule has frequencies.
         is_damped: Whether the pilot must choose the `damping` in the system's `tuning` for it.
     """
@@ -71,6 +72,7 @@ class Estimator(ABC):
     is_response: ClassVar[bool] = True
     is_listed: ClassVar[bool] = True
     needs_the_motion: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = False
     is_in_time: ClassVar[bool] = False
     is_damped: ClassVar[bool] = False
 

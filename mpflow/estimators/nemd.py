@@ -8,7 +8,7 @@ from mpflow.records.series import Kind
 
 class Nemd(Estimator):
     pattern = "nemd"
-    drives = (1, -1, 2, -2)
+    drives, is_linear = (1, -1, 2, -2), True
 
     def samples(self, record: Record) -> Samples:
         assert record.driven

@@ -24,7 +24,7 @@ def _running_sum(running: Array) -> Array:
 
 class Sliding(Estimator):
     uses_window = True
-    sliding = True
+    sliding = is_linear = True
     lead: ClassVar[float] = 0.0  # the share of a step after which its summand acts
 
     def samples(self, record: Record) -> Samples:
@@ -89,7 +89,7 @@ class Autocorrelation(Sliding):
     is_response = is_listed = needs_the_motion = False
 
     def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
-        return (Summand(H * dynamics.observables[observable], 0.5),)
+        return (Summand(H * dynamics.centred(observable), 0.5),)
 
 
 AUTOCORRELATION = Autocorrelation(2)

@@ -10,7 +10,7 @@ from mpflow.records.series import Kind
 
 class Static(Estimator):
     pattern = "static"
-    needs_the_motion = False
+    needs_the_motion, is_linear = False, True
 
     def needs(self) -> tuple[Ability, ...]:
         return (Ability.GIBBS_CHANGE,)

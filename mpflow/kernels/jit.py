@@ -130,13 +130,3 @@ class Kernel:
     def llvm(self) -> str:
         """The optimised code."""
         return str(self._function.inspect_llvm())
-
-
-def callback(function: Callable[[int], None]) -> Any:
-    """A plain numba function of one int64 that kernels can call, cached on disk where there is room for it."""
-    options = {"error_model": "numpy"}
-    with COMPILING:
-        try:
-            return numba.cfunc(numba.void(numba.int64), cache=True, **options)(function)
-        except (RuntimeError, OSError):  # nowhere to write the cache
-            return numba.cfunc(numba.void(numba.int64), **options)(function)

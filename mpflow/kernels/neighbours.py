@@ -1,154 +1,239 @@
-"""Neighbour lists, built from cells in a time linear in the number of particles.
+"""Neighbour lists, built in a time linear in the number of particles.
 
-Every particle lists all its neighbours, so each pair appears twice. That doubles the arithmetic,
-but a group of lanes then writes only its own forces, and the loop needs no scatter.
+The particles are sorted into columns, and along each column into thin cells; a particle's place in that order is its
+slot. Each lists all its neighbours, so each pair appears twice. That doubles the arithmetic, but a lane then writes
+only its own force: the loop needs no scatter, and threads need no locks and change no digit.
 """
 
+import ctypes
 import math
-from functools import cache
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import intrinsic, register_jitable
 
-from mpflow.dynamics.systems.particles import PairForce
-from mpflow.kernels.jit import aligned_zeros, callback
-from mpflow.symbolic import Array
+from mpflow.errors import MpflowError
+from mpflow.kernels.jit import Arguments, aligned_zeros
+from mpflow.kernels.points import FULL_TURN, WIDTH, group_of, length_squared
+from mpflow.kernels.team import Team
+from mpflow.kernels.vector import F32, I32, I64, Pointer, Variable, Vec, larger, smaller
 
-WIDTH = 8  # particles in a group, on any processor
-
-# The int64 record that the builder is called with.
-_COUNT, _CAPACITY, _NEEDED, _CELLS, _POINTS, _LISTS, _LENGTHS, _ORDER, _STARTS, _SORTED, _FOUND, _SIZES = range(12)
+_SKIN = 0.36  # of the mean gap between particles
+_SLICES = 6  # cells along a column, to the reach of the list
+_MOST_CELLS = 8  # for each particle
+_ROWS, _STRIDE, _FAILED = range(3)  # the int64 record that a kernel reads again after it has asked for longer rows
+_MOVED, _NEEDED = range(2)  # the team's slots
+# For each byte, twice the places of its set bits. Twice a slot, times the 8 that an address can scale by, is a point.
+_SET_BITS = aligned_zeros((256, WIDTH), np.int32)
+for _byte in range(256):
+    _SET_BITS[_byte, : _byte.bit_count()] = [2 * bit for bit in range(WIDTH) if _byte >> bit & 1]
 
 
 class NeighbourList:
-    def __init__(self, pair: PairForce, count: int) -> None:
-        self.count, self.groups = count, -(-count // WIDTH)
-        skin = 0.16 * pair.cutoff
-        reach = pair.cutoff + skin
-        # Cells of half the reach leave less empty volume to search. A small or thin system is one cell.
-        cells = min(int(2 * pair.box / reach), int(2 * count ** (1 / 3)))
-        self.cells = cells if cells >= 5 else 1
-        self.capacity = min(count, int(1.5 * count * 4.19 * (reach / pair.box) ** 3) + 16)
-        self.constants = {"box": pair.box, "cutoff": pair.cutoff, "half skin": skin / 2}
-        self.points = aligned_zeros((self.groups * WIDTH, 4))  # x, y, z and a pad: one load for each neighbour
-        self.anchors = aligned_zeros((3, self.groups * WIDTH))  # where the particles were when the list was built
-        self.lengths = np.zeros(self.groups, np.int64)
-        self.scratch = {
-            _ORDER: np.zeros(2 * count, np.int64),
-            _STARTS: np.zeros(self.cells**3 + 2, np.int64),
-            _SORTED: np.zeros(3 * count),
-            _FOUND: np.zeros(count + 1, np.int64),
-            _SIZES: np.array([pair.box, reach]),
+    """The memory for one call of a kernel. The list starts out of date, so a checkpoint need not hold it."""
+
+    def __init__(self, box: Sequence[float], cutoff: float, count: int, expected: int) -> None:
+        dimension, slots = len(box), -(-count // WIDTH) * WIDTH
+        skin = min(_SKIN * (math.prod(box) / count) ** (1 / dimension), cutoff)
+        reach = cutoff + skin
+        side = max(reach, (math.prod(box) * _SLICES / (_MOST_CELLS * max(count, 512))) ** (1 / dimension))
+        columns = [number if (number := int(length / side)) >= 3 else 1 for length in box[:-1]]
+        cells = [*columns, max(int(_SLICES * box[-1] / side), 1)]
+        self.arguments: dict[str, Any] = {f"cells {axis}": number for axis, number in enumerate(cells)}
+        self.arguments |= {f"to reach {axis}": length / (FULL_TURN * reach) for axis, length in enumerate(box)}
+        self.arguments |= {"half skin": skin / (2 * reach), "set bits": _SET_BITS}
+        sizes = {"sorted points": 4 * slots, "anchors": dimension * slots, "sorted axes": dimension * (slots + WIDTH)}
+        sizes |= {
+            "slots": slots,
+            "order": slots,
+            "cell": slots,
+            "lengths": slots // WIDTH,
+            "starts": math.prod(cells) + 2,
         }
-        self._allocate()
+        self.arguments |= {name: aligned_zeros((size,), np.int32) for name, size in sizes.items()}
+        self._slots, self._record = slots, np.zeros(3, np.int64)
+        self._callback: Any = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._grow)
+        self.arguments |= {"record": self._record, "grow": ctypes.cast(self._callback, ctypes.c_void_p).value}
+        mean = count / math.prod(box) * (math.pi if dimension == 2 else 4.19) * reach**dimension
+        self._allocate(expected or min(int(mean + 3 * math.sqrt(mean)) + 4, count))
 
-    def _allocate(self) -> None:
-        self.lists = aligned_zeros((self.groups, self.capacity, WIDTH), np.int32)
-        self.record = np.zeros(_SIZES + 1, np.int64)
-        self.record[[_COUNT, _CAPACITY, _CELLS]] = self.count, self.capacity, self.cells
-        for slot, array in ({_POINTS: self.points, _LISTS: self.lists, _LENGTHS: self.lengths} | self.scratch).items():
-            self.record[slot] = array.ctypes.data
+    def _allocate(self, capacity: int) -> None:
+        self.capacity, self._rows = capacity, np.empty((self._slots, capacity + WIDTH), np.int32)
+        self._record[[_ROWS, _STRIDE]] = self._rows.ctypes.data, capacity + WIDTH
 
-    def reset(self) -> dict[str, Any]:
-        """The kernel's arguments, with a list that it will find out of date."""
-        self.anchors.fill(1e150)
-        arrays = {"points": self.points, "anchors": self.anchors, "lists": self.lists, "lengths": self.lengths}
-        return arrays | self.constants | {"capacity": self.capacity, "record": self.record, "build": _builder().address}
+    def _grow(self, needed: int) -> None:
+        self._record[_FAILED] = 1  # unless the rest succeeds: an error cannot pass through the kernel
+        try:
+            self._allocate(needed + needed // 8 + 2)
+        except MemoryError:
+            return
+        self._record[_FAILED] = 0
 
-    def grow_if_it_overflowed(self) -> bool:
-        needed = int(self.record[_NEEDED])
-        if needed <= self.capacity:
-            return False
-        self.capacity = min(self.count, needed + needed // 2)
-        self._allocate()
-        return True
-
-
-@cache
-def _builder() -> Any:
-    return callback(_build)
+    def close(self) -> None:
+        self._callback = None  # it refers to this list, whose memory would then wait for the collector
+        if self._record[_FAILED]:
+            raise MpflowError("the neighbour lists do not fit in memory; check that the fluid does not collapse")
 
 
-@intrinsic
-def _pointer(_: Any, address: Any) -> Any:
-    kind = numba.types.voidptr
-    return kind(address), lambda context, builder, _, values: builder.inttoptr(values[0], context.get_value_type(kind))
+class ListWriter:
+    def __init__(self, code: Arguments, team: Team, dimension: int, count: Vec, groups: Vec) -> None:
+        self.code, self.team, self.axes, self.count, self.groups = code, team, range(dimension), count, groups
+        self.cells = [code.count(f"cells {axis}") for axis in self.axes]
+        self._to_reach = [code.number(f"to reach {axis}").to(F32) for axis in self.axes]
+        self._half_skin, self._record, self._grow = (
+            code.number("half skin").to(F32),
+            code.array("record", I64),
+            code.callback("grow"),
+        )
+        self.points, self.slots, self.lengths = (
+            code.array(name, I32) for name in ("sorted points", "slots", "lengths")
+        )
+        self._anchors, self._axes, self._order = (code.array(name, I32) for name in ("anchors", "sorted axes", "order"))
+        self._cell, self._starts, self._set_bits = (code.array(name, I32) for name in ("cell", "starts", "set bits"))
+        self._furthest = Variable(code.real(math.inf, WIDTH).to(F32))  # so that the first look builds the list
+        self._is_lost = Variable(code.integer(0))
 
+    def _distances(self, these: Sequence[Vec], those: Sequence[Vec]) -> Vec:
+        """Squared, in units of the reach."""
+        return length_squared(
+            [(a - b).to(F32) * scale for a, b, scale in zip(these, those, self._to_reach, strict=False)]
+        )
 
-@register_jitable
-def _sort_into_cells(points: Array, box: float, cells: int, order: Array, starts: Array, wrapped: Array) -> bool:
-    """Fills `order`, `starts` and `wrapped` with the particles cell by cell. False if one has diverged."""
-    count = wrapped.shape[1]
-    starts[:] = 0
-    for i in range(count):
-        cell = 0
-        for axis in range(3):
-            turns = points[i, axis] / box
-            if not abs(turns) < 1e9:
-                return False
-            cell = cell * cells + min(int((turns - math.floor(turns)) * cells), cells - 1)
-        order[count + i] = cell
-        starts[cell + 2] += 1
-    for cell in range(2, len(starts)):
-        starts[cell] += starts[cell - 1]
-    for i in range(count):
-        slot = starts[order[count + i] + 1]
-        starts[order[count + i] + 1] += 1
-        order[slot] = i
-        for axis in range(3):
-            turns = points[i, axis] / box
-            wrapped[axis, slot] = (turns - math.floor(turns)) * box
-    return True
+    def _anchor(self, group: Vec, axis: int) -> Pointer:
+        return self._anchors + (group * len(self.axes) + axis) * WIDTH
 
+    def watch(self, group: Vec, fractions: Sequence[Vec], is_finite: Vec) -> None:
+        """How far a group has moved since the list was built."""
+        moved = self._distances(fractions, [self._anchor(group, axis).load(WIDTH) for axis in self.axes])
+        self._furthest.set(larger(self._furthest.get(), moved))
+        self._is_lost.set(self._is_lost.get() | (is_finite.as_bits() ^ (2**WIDTH - 1)))
 
-def _build(address: int) -> None:
-    record = numba.carray(_pointer(address), _SIZES + 1, np.int64)
-    count, capacity, cells = record[_COUNT], record[_CAPACITY], record[_CELLS]
-    groups = (count + WIDTH - 1) // WIDTH
-    points = numba.carray(_pointer(record[_POINTS]), (count, 4), np.float64)
-    lists = numba.carray(_pointer(record[_LISTS]), (groups, capacity, WIDTH), np.int32)
-    lengths = numba.carray(_pointer(record[_LENGTHS]), groups, np.int64)
-    order = numba.carray(_pointer(record[_ORDER]), 2 * count, np.int64)
-    starts = numba.carray(_pointer(record[_STARTS]), cells**3 + 2, np.int64)
-    wrapped = numba.carray(_pointer(record[_SORTED]), (3, count), np.float64)
-    found = numba.carray(_pointer(record[_FOUND]), count + 1, np.int64)
-    sizes = numba.carray(_pointer(record[_SIZES]), 2, np.float64)
-    box, reach = sizes[0], sizes[1]
+    def update(self, packed: Pointer) -> None:
+        """Sorts the points, after a new list if any has crossed half the skin. All threads have them on return."""
+        code, team = self.code, self.team
+        is_stale = self._furthest.get().reduce(larger) > self._half_skin * self._half_skin
+        state = team.largest((self._is_lost.get() > 0).select(code.integer(2), is_stale.unsigned()), _MOVED)
+        self._furthest.set(code.real(0).to(F32))
+        with code.rarely(state.equals(1)):
+            with team.first():
+                self._sort(packed)
+            team.barrier()
+        with team.share(self.groups) as group:
+            for lane in range(WIDTH):
+                slot = group * WIDTH + lane
+                (self.points + slot * 4).store((packed + (self._order + slot).load().unsigned() * 4).load(4))
+        with code.rarely(state.equals(1)):
+            self._build(packed)
+        with code.rarely(state.equals(2)), team.share(self.groups) as group:  # what has diverged would all share a cell
+            (self.lengths + group).store(code.integer(0).to(I32))
+        team.barrier()
 
-    lengths[:] = 0
-    if not _sort_into_cells(points, box, cells, order, starts, wrapped):
-        return
-    for i in range(groups * WIDTH):  # a particle pads its own list; the force loop skips a distance of 0
-        lists[i // WIDTH, :, i % WIDTH] = i
-    span = 2 if cells > 1 else 0
-    xs, ys, zs = wrapped[0], wrapped[1], wrapped[2]
-    for slot in range(count):
-        i = order[slot]
-        cell = order[count + i]
-        a, b, c = cell // cells**2, cell // cells % cells, cell % cells
-        x, y, z = xs[slot], ys[slot], zs[slot]
-        size = np.uint64(0)
-        for da in range(a - span, a + span + 1):
-            for db in range(b - span, b + span + 1):
-                row = (_wrap(da, cells) * cells + _wrap(db, cells)) * cells
-                low, high = _wrap(c - span, cells), _wrap(c + span, cells) + 1
-                for part in range(1 if low < high else 2):  # a run of cells is contiguous unless it wraps
-                    first = starts[row + (low if part == 0 else 0)]
-                    last = starts[row + (high if part == 1 or low < high else cells)]
-                    for other in range(np.uint64(first), np.uint64(last)):
-                        dx, dy, dz = abs(xs[other] - x), abs(ys[other] - y), abs(zs[other] - z)
-                        dx, dy, dz = min(dx, box - dx), min(dy, box - dy), min(dz, box - dz)
-                        found[size] = order[other]  # kept only if the count then moves on: no branch to mispredict
-                        size += np.uint64((dx * dx + dy * dy + dz * dz < reach * reach) & (other != slot))
-        listed = np.int64(size)
-        record[_NEEDED] = max(record[_NEEDED], listed)
-        for k in range(min(listed, capacity)):
-            lists[i // WIDTH, k, i % WIDTH] = found[k]
-        lengths[i // WIDTH] = max(lengths[i // WIDTH], min(listed, capacity))
+    def _cell_along(self, axis: int, fraction: Vec) -> Vec:
+        return (fraction.unsigned() * self.cells[axis]) >> 32
 
+    def _sort(self, packed: Pointer) -> None:
+        """By counting, which keeps the particles of a cell in their order."""
+        code, total = self.code, math.prod(self.cells[1:], start=self.cells[0])
+        with code.loop(total + 2) as cell:
+            (self._starts + cell).store(code.integer(0).to(I32))
+        with code.loop(self.count) as particle:
+            cell = code.integer(0)
+            for axis in self.axes:
+                cell = cell * self.cells[axis] + self._cell_along(axis, (packed + (particle * 4 + axis)).load())
+            (self._cell + particle).store(cell.to(I32))
+            (self._starts + (cell + 2)).store((self._starts + (cell + 2)).load() + 1)
+        running = Variable(code.integer(0).to(I32))
+        with code.loop(total + 2) as cell:
+            running.add((self._starts + cell).load())
+            (self._starts + cell).store(running.get())
+        with code.loop(self.count) as particle:
+            following = self._starts + ((self._cell + particle).load().unsigned() + 1)
+            following.store((slot := following.load()) + 1)
+            (self.slots + particle).store(slot)
+            (self._order + slot.unsigned()).store(particle.to(I32))
+            for axis in self.axes:
+                (self._axis(axis) + slot.unsigned()).store((packed + (particle * 4 + axis)).load())
 
-@register_jitable
-def _wrap(index: int, cells: int) -> int:
-    return index + cells if index < 0 else index - cells if index >= cells else index
+    def _axis(self, axis: int) -> Pointer:
+        return self._axes + (self.groups + 1) * (WIDTH * axis)
+
+    def rows(self) -> tuple[Pointer, Vec]:
+        """The first slot's neighbours, and the distance to the next one's."""
+        address = (self._record + _ROWS).load()
+        first = Pointer(self.code.builder, self.code.builder.inttoptr(address.value, I32.as_pointer()), I32)
+        return first, (self._record + _STRIDE).load()
+
+    def _build(self, packed: Pointer) -> None:
+        code, team = self.code, self.team
+        with team.share(self.groups) as group:
+            for axis, fractions in zip(self.axes, group_of(packed, group), strict=False):
+                self._anchor(group, axis).store(fractions)
+        with code.repeat() as stop_if:
+            (rows, stride), longest = self.rows(), Variable(code.integer(0))
+            with team.share(self.groups) as group:
+                longest.set(larger(longest.get(), self._list_group(group, rows, stride)))
+            needed = team.largest(longest.get(), _NEEDED)
+            stop_if((needed < stride - WIDTH + 1) | ((self._record + _FAILED).load() > 0))
+            team.barrier()
+            with team.first():
+                self._grow(needed)
+            team.barrier()
+
+    def _list_group(self, group: Vec, rows: Pointer, stride: Vec) -> Vec:
+        """Returns its longest list. Shorter ones are padded with their own slot, which is at the distance 0."""
+        code, capacity, longest = self.code, stride - WIDTH, Variable(self.code.integer(0))
+        sizes = code.scratch(WIDTH)
+        with code.loop(WIDTH) as lane:
+            slot, size = group * WIDTH + lane, Variable(code.integer(0))
+            with code.when(slot < self.count):
+                self._list(slot, rows + slot * stride, size, capacity)
+            (sizes + lane).store(size.get().bits_as(sizes.kind))
+            longest.set(larger(longest.get(), size.get()))
+        length = smaller(longest.get(), capacity)
+        (self.lengths + group).store(length.to(I32))
+        with code.loop(WIDTH) as lane:
+            slot, size = group * WIDTH + lane, (sizes + lane).load().bits_as(I64)
+            with code.loop((length - size + (WIDTH - 1)).signed_shift(3)) as part:
+                (rows + (slot * stride + size + part * WIDTH)).store((slot * 2).to(I32).widen(WIDTH))
+        return longest.get()
+
+    @contextmanager
+    def _columns(self, own: Sequence[Vec], axis: int, column: Vec, apart: Vec) -> Iterator[tuple[Vec, Vec]]:
+        """Each column next to a point, and its squared distance from that."""
+        if axis == len(self.axes) - 1:
+            yield column, apart
+            return
+        count, place = self.cells[axis], own[axis].unsigned() * self.cells[axis]
+        width, within = self._to_reach[axis] / count.to(F32), (place & (2**32 - 1)).to(F32)
+        with self.code.loop(smaller(count, self.code.integer(3))) as turn:  # its own, the one above, the one below
+            other = (place >> 32) + turn.equals(2).select(turn.like(-1), turn)
+            other = (other < 0).select(count - 1, other.equals(count).select(other.like(0), other))
+            gap = turn.equals(0).select(within.like(0), turn.equals(1).select(FULL_TURN - within, within)) * width
+            with self._columns(own, axis + 1, column * count + other, apart + gap * gap) as found:
+                yield found
+
+    def _list(self, slot: Vec, row: Pointer, size: Variable, capacity: Vec) -> None:
+        code, cells = self.code, self.cells[-1]
+        own, lanes = [(self._axis(axis) + slot).load() for axis in self.axes], code.lane_numbers(WIDTH).to(I32)
+        height, to_cells = (
+            own[-1].unsigned().to(F32) * (cells.to(F32) / FULL_TURN),
+            cells.to(F32) / (self._to_reach[-1] * FULL_TURN),
+        )
+        with self._columns(own, 0, code.integer(0), code.real(0).to(F32)) as (column, apart), code.when(apart < 1):
+            half = (1.001 - apart).intrinsic("sqrt") * to_cells + 0.01  # of the chord that the reach cuts from it
+            half = smaller(half, cells.to(F32))
+            low, high = ((height + cells.to(F32) + end).truncated() - cells for end in (-half, half))
+            is_whole, starts = high - low + 2 > cells, self._starts + column * cells
+            low, high = is_whole.select(low.like(0), low), is_whole.select(cells, high + 1)
+            low, high = ((low < 0).select(end + cells, end) for end in (low, high))
+            with code.loop((high > cells).select(high.like(2), high.like(1))) as part:  # a chord may wrap round
+                first = (starts + part.equals(0).select(low, 0)).load().unsigned()
+                last = (starts + part.equals(0).select(smaller(high, cells), high - cells)).load()
+                with code.loop((last.unsigned() - first + (WIDTH - 1)).signed_shift(3)) as turn:
+                    start = first + turn * WIDTH
+                    others = [(self._axis(axis) + start).load(WIDTH) for axis in self.axes]
+                    bits = ((self._distances(own, others) < 1) & (lanes + start.to(I32) < last)).as_bits()
+                    found = (self._set_bits + bits * WIDTH).load(WIDTH) + (start * 2).to(I32)
+                    (row + smaller(size.get(), capacity)).store(found)
+                    size.add(bits.call("llvm.ctpop.i64"))

@@ -1,75 +1,103 @@
-"""The pair-force loop: each lane is a particle, and walks its own neighbour list."""
+"""Sums over a particle's partners: each lane is a particle, and walks its own list.
 
-from collections.abc import Sequence
+Gaps and sums are float32, in units that keep them near 1. So is a function that is a few powers of r.
+"""
 
-from mpflow.dynamics.systems.particles import DISTANCE_SQUARED, PairForce
-from mpflow.kernels.functions import nearest_integer
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpflow.dynamics.fluids.interactions import SQUARED, Interaction, Radial
 from mpflow.kernels.jit import Arguments
 from mpflow.kernels.lowering import Scope
-from mpflow.kernels.neighbours import WIDTH
-from mpflow.kernels.vector import I32, I64, Pointer, Variable, Vec, join
+from mpflow.kernels.points import FULL_TURN, WIDTH, length_squared, load_points
+from mpflow.kernels.vector import F32, F64, Pointer, Variable, Vec
+from mpflow.symbolic import Array, Symbol, internal, symbols_in
+
+_CUTOFF = internal("squared cutoff")
 
 
-def _larger(a: Vec, b: Vec) -> Vec:
-    return (a > b).select(a, b)
+class Partners:
+    """The sums of one interaction that a program needs."""
+
+    def __init__(self, interaction: Interaction, needed: set[Symbol], box: Sequence[float]) -> None:
+        self.name, self.species, self.is_cubic = interaction.name, interaction.species, len(set(box)) == 1
+        self.sums = [one for one in interaction.sums if not needed.isdisjoint(one.symbols)]
+        self.symbols = [symbol for one in self.sums for symbol in one.symbols]
+        used = symbols_in(one.function for one in self.sums)
+        tables = {symbol: values for symbol, values in interaction.coefficients.items() if symbol in used}
+        if interaction.cutoffs is not None:
+            tables[_CUTOFF] = (interaction.cutoffs / interaction.length) ** 2
+        # One number stands for all pairs where they are alike.
+        self.tables = {symbol: values if np.ptp(values) else values[:1, :1] for symbol, values in tables.items()}
+        self.scales = [side / (FULL_TURN * interaction.length) for side in box]
+
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """All that its code depends on."""
+        sizes = tuple((symbol, len(values)) for symbol, values in self.tables.items())
+        return self.is_cubic, len(self.scales), sizes, tuple((one.symbols, one.function) for one in self.sums)
+
+    def arguments(self) -> dict[Any, float]:
+        found: dict[Any, float] = {(self.name, "scale", axis): scale for axis, scale in enumerate(self.scales)}
+        found |= {
+            (self.name, symbol, *at): x for symbol, table in self.tables.items() for at, x in np.ndenumerate(table)
+        }
+        return found | {symbol: one.unit for one in self.sums for symbol in one.symbols}
 
 
-def _length_squared(vector: Sequence[Vec]) -> Vec:
-    return vector[0] * vector[0] + vector[1] * vector[1] + vector[2] * vector[2]
+def _by_species(species: Vec, values: Sequence[Vec]) -> Vec:
+    found = values[0]
+    for index, value in enumerate(values[1:]):
+        found = (species > index).select(value, found)
+    return found
 
 
-class PairWriter:
-    def __init__(self, code: Arguments, pair: PairForce) -> None:
-        self.code, self.pair = code, pair
-        self.box, self.cutoff, self.half_skin = map(code.number, ("box", "cutoff", "half skin"))
-        self.points, self.anchors = code.array("points"), code.array("anchors")
-        self.lists, self.lengths = code.array("lists", I32), code.array("lengths", I64)
-        self.capacity, self.record, self.build = code.count("capacity"), code.count("record"), code.callback("build")
+class PartnerWriter:
+    def __init__(self, code: Arguments, partners: Partners) -> None:
+        self.code, self.partners, name = code, partners, partners.name
+        self._scales = [code.number((name, "scale", axis)).to(F32) for axis in range(len(partners.scales))]
+        self._units = {symbol: code.number(symbol) for symbol in partners.symbols}
+        precise = symbols_in(one.function for one in partners.sums if not one.is_short)
 
-    def write(self, positions: Sequence[Pointer], forces: Sequence[Pointer], groups: Vec) -> None:
-        self._update_list(positions, groups)
-        code = self.code
-        with code.loop(groups) as group:
-            own = [(place + group * WIDTH).load(WIDTH) for place in positions]
-            totals = [Variable(code.real(0, WIDTH)) for _ in forces]
-            with code.loop((self.lengths + group).load()) as entry:
-                gaps = [mine - theirs for mine, theirs in zip(own, self._neighbours(group, entry), strict=True)]
-                gaps = [gap - self.box * nearest_integer(gap * (1 / self.box)) for gap in gaps]
-                squared = _length_squared(gaps)
-                strength = Scope(code, {DISTANCE_SQUARED: squared}).value(self.pair.strength)
-                strength = ((squared > 0) & (squared < self.cutoff * self.cutoff)).select(strength, 0)
-                for total, gap in zip(totals, gaps, strict=True):
-                    total.add(strength * gap)
-            for place, total in zip(forces, totals, strict=True):
-                (place + group * WIDTH).store(total.get())
+        def rows(symbol: Symbol, table: Array) -> list[list[Vec]]:
+            size, kind = range(len(table)), F64 if symbol in precise else F32
+            return [[code.number((name, symbol, s, t)).to(kind) for s in size] for t in size]
 
-    def _neighbours(self, group: Vec, entry: Vec) -> list[Vec]:
-        """Whole points are loaded and transposed, which is faster than three hardware gathers."""
-        indices = self.lists + (group * self.capacity + entry) * WIDTH
-        points = [(self.points + (indices + lane).load().to(I64) * 4).load(4) for lane in range(WIDTH)]
-        halves = [join(points[lane : lane + 2]) for lane in range(0, WIDTH, 2)]
-        planar = [halves[k].pick([0, 4, 8, 12, 1, 5, 9, 13], halves[k + 1]) for k in (0, 2)]
-        heights = [halves[k].pick([2, 6, 10, 14], halves[k + 1]) for k in (0, 2)]
-        return [planar[0].pick([k, k + 1, k + 2, k + 3, k + 8, k + 9, k + 10, k + 11], planar[1]) for k in (0, 4)] + [
-            join(heights)
+        self._tables = {symbol: rows(symbol, table) for symbol, table in partners.tables.items()}
+
+    def sums(self, own: Sequence[Vec], count: Vec, places: Callable[[Vec], Sequence[Pointer]]) -> list[Vec]:
+        """For one group of points, over `count` partners each. `places` gives those of an entry of their lists."""
+        code, scales, is_cubic = self.code, self._scales, self.partners.is_cubic
+        tables = {symbol: [_by_species(own[3], row) for row in rows] for symbol, rows in self._tables.items()}
+        totals = [[Variable(code.real(0, WIDTH).to(F32)) for _ in one.symbols] for one in self.partners.sums]
+        with code.loop(count) as entry:
+            theirs = load_points(places(entry))
+            gaps = [(mine - other).to(F32) for mine, other, _ in zip(own, theirs, scales, strict=False)]
+            gaps = gaps if is_cubic else [gap * scale for gap, scale in zip(gaps, scales, strict=True)]
+            squared = length_squared(gaps) * (scales[0] * scales[0]) if is_cubic else length_squared(gaps)
+            known = {symbol: _by_species(theirs[3], row) for symbol, row in tables.items()}
+            counts = (squared > 0) & (squared < known[_CUTOFF]) if _CUTOFF in known else squared > 0
+            for one, parts, value in zip(self.partners.sums, totals, self._values(known, squared), strict=True):
+                for total, gap in zip(parts, gaps, strict=False):
+                    total.add(counts.select(value, 0) * gap if len(one.symbols) > 1 else counts.select(value, 0))
+        return [
+            total.get() * scales[0] if is_cubic and len(parts) > 1 else total.get()
+            for parts in totals
+            for total in parts
         ]
 
-    def _update_list(self, positions: Sequence[Pointer], groups: Vec) -> None:
-        """Packs the points, and rebuilds the list once any particle has crossed half the skin."""
-        code = self.code
+    def _values(self, known: Mapping[Symbol, Vec], squared: Vec) -> list[Vec]:
+        short, precise = (Scope(self.code, {**known, SQUARED: squared.to(kind)}) for kind in (F32, F64))
 
-        def anchor(axis: int, group: Vec) -> Pointer:
-            return self.anchors + (groups * axis + group) * WIDTH
+        def value(one: Radial) -> Vec:
+            return (short if one.is_short else precise).value(one.function).to(F32).widen(WIDTH)
 
-        furthest = Variable(code.real(0, WIDTH))
-        with code.loop(groups) as group:
-            x, y, z = now = [(place + group * WIDTH).load(WIDTH) for place in positions]
-            moves = [value - anchor(axis, group).load(WIDTH) for axis, value in enumerate(now)]
-            furthest.set(_larger(furthest.get(), _length_squared(moves)))
-            interleaved = [axis * WIDTH + lane for lane in range(WIDTH) for axis in range(4)]
-            (self.points + group * (4 * WIDTH)).store(join([x, y]).pick(interleaved, join([z, z])))
-        with code.rarely(furthest.get().reduce(_larger) > self.half_skin * self.half_skin):
-            self.build(self.record)
-            with code.loop(groups) as group:
-                for axis, place in enumerate(positions):
-                    anchor(axis, group).store((place + group * WIDTH).load(WIDTH))
+        return list(map(value, self.partners.sums))
+
+    def in_units(self, sums: Sequence[Vec]) -> dict[Symbol, Vec]:
+        return {
+            symbol: value.to(F64) * self._units[symbol]
+            for symbol, value in zip(self.partners.symbols, sums, strict=False)
+        }

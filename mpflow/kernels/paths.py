@@ -36,7 +36,7 @@ class Stepper(ABC):
         layout = (tuple(stages), len(program.before), shares, program.readings.pairs, program.state, program.constants)
         key = (type(self), self._parts.xreplace(blank), layout, tuple(program.noises), shape, register_width())
         with COMPILING:
-            _kernels[key] = kernel = _kernels.pop(key, None) or Kernel(write, self._parts)
+            _kernels[key] = kernel = _kernels.pop(key, None) or Kernel(write, (self._parts, shape))
             if len(_kernels) > _MOST_KERNELS:
                 del _kernels[next(iter(_kernels))]
         return kernel
@@ -64,11 +64,14 @@ class Paths(ABC):
         self.arrays["generators"][:] = np.moveaxis(states.reshape(len(states), 4, groups, width), 2, 0)
         self.arrays["normals"] = aligned_zeros((groups, len(states), depth, width), np.float32)
 
-    def advance(self, step: int, steps: int, tallied: int | None) -> None:
-        """From `step` on. `tallied` steps have passed since the sums were cleared; None during the burn-in."""
+    def position(self, step: int, steps: int, tallied: int | None) -> dict[str, int]:
         block = self.tally.block
         to_block_end = steps + 1 if tallied is None else block - tallied % block
-        where = {"step": step, "steps": steps, "to block end": to_block_end, "newest": self.tally.newest(tallied or 0)}
+        return {"step": step, "steps": steps, "to block end": to_block_end, "newest": self.tally.newest(tallied or 0)}
+
+    def advance(self, step: int, steps: int, tallied: int | None) -> None:
+        """From `step` on. `tallied` steps have passed since the sums were cleared; None during the burn-in."""
+        where = self.position(step, steps, tallied)
         self._call = self._call or self.stepper.kernel.bind(self.arguments | self.arrays | where)
         self._call(where)
 

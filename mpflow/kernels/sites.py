@@ -1,6 +1,6 @@
-"""The kernel for many particles: one replica at a time, with one particle in each lane.
+"""The kernel for a chain: one replica at a time, with one site in each lane.
 
-The number of particles is an argument, so the time to compile does not depend on it.
+The number of sites is an argument, so the time to compile does not depend on it.
 """
 
 import hashlib
@@ -15,14 +15,13 @@ from mpflow.dynamics.step import Stage
 from mpflow.dynamics.systems.particles import Particles
 from mpflow.kernels.jit import Arguments, aligned_zeros
 from mpflow.kernels.lowering import Scope
-from mpflow.kernels.neighbours import WIDTH, NeighbourList
-from mpflow.kernels.pairs import PairWriter
 from mpflow.kernels.paths import Paths, Stepper
+from mpflow.kernels.points import WIDTH
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Noise, Seeds
 from mpflow.kernels.tally import Tally, TallyWriter
 from mpflow.kernels.vector import F32, I64, Pointer, Variable, Vec
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, internal, knobs_in, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
 
 _DEPTH = 2  # normals are made for two steps at a time, the fewest that Box-Muller gives
 
@@ -33,19 +32,13 @@ class SiteStepper(Stepper):
     def __init__(self, dynamics: Particles, program: Program) -> None:
         super().__init__(dynamics, program)
         self.fields = [symbol for symbol in program.state if symbol not in dynamics.shifts]
-        pair = dynamics.pair_force and dynamics.pair_force.strength
-        knobs = knobs_in([pair] * bool(dynamics.pair_force))
-        self.knobs |= {("knob", knob.name): float(knob) for knob in knobs}
-        pair = pair.xreplace({knob: internal(f"knob {knob.name}") for knob in knobs}) if knobs else pair
-        shape = (pair, dynamics.collective, dynamics.bath_sites is None, *dynamics.shifts.items())
-        self.kernel = self.compiled(lambda code: _Writer(code, self).write(), *shape)
+        self.kernel = self.compiled(lambda code: _Writer(code, self).write(), *dynamics.shifts.items())
 
     def start(
         self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
     ) -> Paths:
-        lanes, width = (1, 1) if self.dynamics.collective else (self.dynamics.count, WIDTH)
         own_key = hashlib.blake2b(f"replica {first}".encode(), key=key, digest_size=32).digest()
-        return SitePaths(self, Tally(self.program.readings, lanes, width, block, lags), constants, own_key)
+        return SitePaths(self, Tally(self.program.readings, 1, 1, block, lags), constants, own_key)
 
 
 class _Writer:
@@ -56,8 +49,7 @@ class _Writer:
         self.state, self.bath_groups = code.array("state"), code.array("bath groups", I64)
         self.generators, self.normals = code.array("generators", I64), code.array("normals", F32)
         self.noise = Noise(code, len(self.program.noises), WIDTH, _DEPTH)
-        self.tally = TallyWriter(code, self.program.readings, 1 if self.dynamics.collective else WIDTH)
-        self.pairs = self.dynamics.pair_force and PairWriter(code, self.dynamics.pair_force)
+        self.tally = TallyWriter(code, self.program.readings, 1)
         self.step = code.integer(0)
 
     def write(self) -> None:
@@ -92,19 +84,7 @@ class _Writer:
             yield scope, group, group * WIDTH + self.code.lane_numbers(WIDTH) < self.count
 
     def run(self, stages: Sequence[Stage]) -> None:
-        everywhere = self.dynamics.bath_sites is None
-
-        def reach(stage: Stage) -> str:
-            return "bath" if everywhere and stage.role == "move" else stage.role
-
-        for role, together in groupby(stages, reach):  # stages on the same sites share one sweep
-            if role == "force" and self.pairs:
-                mechanics, first = self.dynamics.mechanics, self.code.integer(0)
-                positions, forces = (
-                    [self.place(symbol, first) for symbol in part] for part in (mechanics.q, mechanics.force)
-                )
-                self.pairs.write(positions, forces, self.groups)
-                continue
+        for role, together in groupby(stages, lambda stage: stage.role):  # stages on the same sites share one sweep
             with self.sweep(role == "bath") as (scope, group, real):
                 changed: dict[Symbol, None] = {}
                 for stage in together:
@@ -115,13 +95,8 @@ class _Writer:
 
     def read(self, block_ends: Vec) -> None:
         expressions = self.program.readings.expressions
-        if not self.dynamics.collective:
-            with self.sweep(baths_only=True) as (scope, group, _):
-                self.record(group, [scope.value(expression) for expression in expressions], block_ends)
-            return
         totals = [Variable(self.code.real(0, WIDTH)) for _ in expressions]
-        everywhere = self.dynamics.bath_sites is None
-        noisy = [everywhere or not symbols_in([part]).isdisjoint(self.program.noises) for part in expressions]
+        noisy = [not symbols_in([part]).isdisjoint(self.program.noises) for part in expressions]
         for baths_only in sorted(set(noisy)):
             with self.sweep(baths_only) as (scope, _, real):
                 for total, expression, here in zip(totals, expressions, noisy, strict=True):
@@ -144,7 +119,7 @@ class SitePaths(Paths):
         super().__init__(stepper, tally, constants)
         dynamics = stepper.dynamics
         groups = -(-dynamics.count // WIDTH)
-        baths = np.arange(groups) if dynamics.bath_sites is None else np.unique(np.array(dynamics.bath_sites) // WIDTH)
+        baths = np.unique(np.array(dynamics.bath_sites) // WIDTH)
         self._seed(Seeds(key, (baths[:, None] * WIDTH + np.arange(WIDTH)).ravel()), WIDTH, _DEPTH)
         stride = (groups + 2) * WIDTH  # a margin of zeros on each side, for shifted loads
         self.arrays["state"] = aligned_zeros((len(stepper.fields), stride))
@@ -154,26 +129,10 @@ class SitePaths(Paths):
                 state[symbol][:] = values
         self.arguments |= {"count": dynamics.count, "groups": groups, "stride": stride}
         self.arguments |= {"baths": len(baths), "bath groups": baths.astype(np.int64)}
-        self.neighbours = dynamics.pair_force and NeighbourList(dynamics.pair_force, dynamics.count)
-
-    def advance(self, step: int, steps: int, tallied: int | None) -> None:
-        if not self.neighbours:
-            return super().advance(step, steps, tallied)
-        saved = {name: array.copy() for name, array in self.arrays.items()}
-        while True:
-            # A new list for each call, so that a checkpoint need not hold one.
-            self.arguments |= self.neighbours.reset()
-            self._call = None
-            super().advance(step, steps, tallied)
-            if not self.neighbours.grow_if_it_overflowed():
-                return None
-            for name, array in saved.items():
-                self.arrays[name][:] = array
 
     def state(self) -> dict[Symbol, Array]:
         sites = self.arrays["state"][:, WIDTH : WIDTH + self.stepper.dynamics.count]
         return dict(zip(self.stepper.fields, sites, strict=True))
 
     def measure(self, expression: Expr) -> Array:
-        values = evaluate(expression, self.state())
-        return values.sum(keepdims=True) if self.stepper.dynamics.collective else np.array(values)
+        return np.asarray(evaluate(expression, self.state()).sum(keepdims=True))

@@ -126,6 +126,15 @@ class Tally:
         for array in self.arrays.values():
             array.fill(0)
 
+    def pooled(self, lanes: Array) -> "Tally":
+        """One lane, with the mean of these."""
+        found, (groups, _, width) = Tally(self.readings, 1, 1, self.block, self.lags), self.arrays["sums"].shape
+        shares = np.zeros((groups, width))
+        shares.flat[lanes] = 1 / len(lanes)
+        for name, array in self.arrays.items():
+            found.arrays[name][0] = np.einsum("g...w,gw->...w", array, shares).sum(axis=-1, keepdims=True)
+        return found
+
     def _by_lane(self, grouped: Array) -> Array:
         """From [group, lane] or [group, row, lane]."""
         rows = grouped.swapaxes(0, -2)

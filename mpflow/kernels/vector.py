@@ -89,14 +89,24 @@ class Vec:
         return self.new(self.builder.bitcast(self.value, shaped(kind, self.width)))
 
     def to(self, kind: Any) -> "Vec":
-        """A signed integer to a float or another width, or float32 to float64."""
+        """A signed integer to a float or another width, or a float to another width."""
+        if kind == self.kind:
+            return self
         if not isinstance(self.kind, ir.IntType):
-            cast = self.builder.fpext
+            cast = self.builder.fpext if kind == F64 else self.builder.fptrunc
         elif isinstance(kind, ir.IntType):
             cast = self.builder.trunc if kind.width < self.kind.width else self.builder.sext
         else:
             cast = self.builder.sitofp
         return self.new(cast(self.value, shaped(kind, self.width)))
+
+    def unsigned(self) -> "Vec":
+        """An integer to int64, with zeros for its new bits."""
+        return self.new(self.builder.zext(self.value, shaped(I64, self.width)))
+
+    def as_bits(self) -> "Vec":
+        """A comparison's result as one int64, with a bit for each lane."""
+        return self.new(self.builder.bitcast(self.value, ir.IntType(self.width))).unsigned()
 
     def truncated(self) -> "Vec":
         """A float to int64, by way of int32, for which every processor has a vector instruction."""
@@ -209,6 +219,34 @@ class Code:
     def rarely(self, condition: Vec) -> Iterator[None]:
         with self.builder.if_then(condition.value, likely=False):
             yield
+
+    @contextmanager
+    def when(self, condition: Vec) -> Iterator[None]:
+        with self.builder.if_then(condition.value):
+            yield
+
+    @contextmanager
+    def repeat(self) -> Iterator[Callable[[Vec], None]]:
+        """A loop that goes on until the function that it gives is called with a condition that holds."""
+        body, end = (self.builder.append_basic_block(name) for name in ("again", "done"))
+        self.builder.branch(body)
+        self.builder.position_at_end(body)
+
+        def stop_if(condition: Vec) -> None:
+            self.builder.cbranch(condition.value, end, rest := self.builder.append_basic_block("rest"))
+            self.builder.position_at_end(rest)
+
+        yield stop_if
+        self.builder.branch(body)
+        self.builder.position_at_end(end)
+
+
+def larger(a: Vec, b: Vec) -> Vec:
+    return (a > b).select(a, b)
+
+
+def smaller(a: Vec, b: Vec) -> Vec:
+    return (a < b).select(a, b)
 
 
 def join(parts: Sequence[Vec]) -> Vec:

@@ -35,7 +35,7 @@ def save(figure: Figure, stem: Path, for_print: bool = True) -> None:
 
 def save_study_plots(dataset: xr.Dataset, folder: Path, names: Sequence[str] = ()) -> None:
     """By default all that the dataset has."""
-    own = ["convergence", "variance", "window", *["monitors"] * ("temperature" in dataset)]
+    own = ["convergence", "variance", "window", *["monitors"] * ("energy" in dataset)]
     own += ["response"] * ("real" in dataset)
     for name in names or (["scan"] if "scan" in dataset.attrs else own):
         save(_PLOTS[name](dataset), folder / name, for_print=False)

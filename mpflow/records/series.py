@@ -23,6 +23,7 @@ class Kind(StrEnum):
     REAL = "real"  # of the susceptibility, at each frequency
     IMAGINARY = "imag"
     IMPULSE = "impulse"  # R(t) at each block lag of the window, from the first
+    SNAPSHOT = "snapshot"  # no moments: the last positions of a cell's first replica
     FINAL = "final"  # a number about one whole replica
     MONITOR = "monitor"  # what a system watches, such as its temperature
 
@@ -47,4 +48,4 @@ class Series:
 
 
 MEAN, DRIFT, MEMORY, ESCAPED = map(Series, (Kind.MEAN, Kind.DRIFT, Kind.MEMORY, Kind.ESCAPED))
-BEYOND_TABLES = Series(Kind.BEYOND_TABLES)
+BEYOND_TABLES, SNAPSHOT = Series(Kind.BEYOND_TABLES), Series(Kind.SNAPSHOT)

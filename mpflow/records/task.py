@@ -17,6 +17,7 @@ class Task:
     start: Array | str | None = None  # the bytes of a checkpoint, or the name of one that this worker holds
     save: bool = False  # whether the state of an unfinished batch is to be sent back
     hold: bool = True  # and whether the worker is to hold it for the next task
+    threads: int = 0  # of the process that runs it, where that holds several workers
 
 
 @dataclass(frozen=True)

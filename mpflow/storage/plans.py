@@ -11,6 +11,7 @@ from typing import Any
 
 from mpflow.errors import MpflowError
 from mpflow.records.plan import Plan, Sampled
+from mpflow.records.series import SNAPSHOT
 from mpflow.storage.files import write_text
 from mpflow.versions import FORMAT_VERSION
 
@@ -53,7 +54,9 @@ def _with_sums(sampled: Sampled) -> dict[str, Any]:
         "estimators": cell.estimators,
         "schedule": cell.schedule.to_plain(),
         "replicas": sampled.replicas,
-        "sums": dict(sorted((series.name, values.tolist()) for series, values in sampled.sums.items())),
+        "sums": dict(
+            sorted((series.name, values.tolist()) for series, values in sampled.sums.items() if series != SNAPSHOT)
+        ),
     }
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from mpflow.errors import Key, StudyError
 from mpflow.registry import SYSTEMS
 from mpflow.study import fields, limits
 from mpflow.study.expressions import ExpressionError, identifier, names_in
+from mpflow.study.fluid_equations import fluid_expressions, names_in_observables, names_of_a_particle
 from mpflow.study.language import FREE_INDEX, Language, Walker
 from mpflow.study.names import nearest
 from mpflow.study.system import LOOPED, Initial, System, Walls, by_identifier
@@ -21,6 +23,7 @@ from mpflow.symbolic import Array, Expr, Knob, Symbol, coordinates, evaluate, nu
 from mpflow.symbolic.indices import SITE
 
 _BATH = ("beta", "gamma", "mass")
+Names = str | Mapping[str, Symbol]  # the letters of the coordinates that an expression may hold, or else its variables
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,11 @@ class _Reader:
             values |= {"beta": system.beta, "gamma": system.gamma}
         if "mass" in SYSTEMS[system.kind].keys and isinstance(system.mass, float):
             values["mass"] = system.mass
+        self.of_propulsion = []
+        for key in ("speed", "persistence") if system.fluid and system.fluid.active else ():
+            with suppress(ValueError):  # it is written with the parameters
+                values[key] = fields.real(getattr(system.fluid and system.fluid.active, key))
+                self.of_propulsion += [key] * (key not in system.parameters and key not in system.definitions)
         taken = {*map(identifier, system.variables or ()), *by_identifier(system.definitions)}
         values = {name: value for name, value in values.items() if name not in taken}
         self.numbers = {name: number(value) for name, value in (values | by_identifier(system.parameters)).items()}
@@ -109,17 +117,18 @@ class _Reader:
             named |= {q.name: q for q in own}
         return named
 
-    def parse(self, text: str, letters: str | Symbol, key: Key, site: Expr | None = None) -> Expr:
-        """`letters` are those of the coordinates that it may hold, or else its one variable."""
-        names = self.names(letters) if isinstance(letters, str) else {letters.name: letters}
+    def parse(self, text: str, letters: Names, key: Key, site: Expr | None = None) -> Expr:
+        names = self.names(letters) if isinstance(letters, str) else dict(letters)
         for group in ("parameters", "definitions"):
             if clash := names.keys() & getattr(self.system, group).keys():
                 raise StudyError("this name is a coordinate; choose another", ("system", group, min(clash)))
-        shown = [name for name, q in names.items() if name != q.name] or list(names)
-        listed = ", ".join(shown) if len(shown) < 9 else f"{shown[0]} to {shown[-1]}"
+        shown = [name for name, q in names.items() if name != q.name or not isinstance(letters, str)] or list(names)
+        listed = (
+            ", ".join(shown) if len(shown) < (9 if isinstance(letters, str) else 20) else f"{shown[0]} to {shown[-1]}"
+        )
         indexed = letters if isinstance(letters, str) else ""
         listed = ", ".join(f"{letter}[{FREE_INDEX}]" for letter in indexed) if self.system.size else listed
-        hint = f"here the coordinates are {listed}, and constants go under system.parameters"
+        hint = f"here the coordinates are {listed}, and " * bool(listed) + "constants go under system.parameters"
         try:  # first with numbers, which shows any overflow
             fixed = Walker(self.language, self.numbers | names, hint, indexed, site).parse(text)
             if self.symbols == self.numbers:
@@ -128,7 +137,7 @@ class _Reader:
         except ExpressionError as error:
             raise StudyError(str(error), key) from None
 
-    def vector(self, texts: Sequence[str], letters: str, *key: str | int) -> tuple[Expr, ...]:
+    def vector(self, texts: Sequence[str], letters: Names, *key: str | int) -> tuple[Expr, ...]:
         """With a `size`, one expression stands for every component."""
         if self.is_looped:
             return (self.parse(texts[0], letters, key, SITE),)
@@ -148,11 +157,11 @@ class _Reader:
         system, (r, q) = self.system, sp.symbols("r q")
         if system.chain:
             return {
-                "bond": self.parse(system.chain.bond, r, ("system", "chain", "bond")),
-                "onsite": self.parse(system.chain.onsite, q, ("system", "chain", "onsite")),
+                "bond": self.parse(system.chain.bond, {"r": r}, ("system", "chain", "bond")),
+                "onsite": self.parse(system.chain.onsite, {"q": q}, ("system", "chain", "onsite")),
             }
         if system.fluid:
-            return {"pair": self.parse(system.fluid.pair, r, ("system", "fluid", "pair"))}
+            return fluid_expressions(system.fluid, self.parse, {key: self.symbols[key] for key in self.of_propulsion})
         if system.potential:
             force = self.vector(system.force, "q", "system", "force") if system.force else ()
             return {"potential": self.parse(system.potential, "q", ("system", "potential")), "force": force}
@@ -195,10 +204,13 @@ def read_equations(
             raise StudyError(f"{problem}, or beta, gamma or a single mass", ("forcings", name, "parameter"))
 
     reader = _Reader(system, dimension, is_looped, set(parameters.values()), scanned, written)
+    pushed: Names = system.letters
+    observed: Names = system.letters
+    if system.fluid:
+        has_momenta = "mass" in SYSTEMS[system.kind].keys
+        pushed, observed = (names(system.fluid, has_momenta) for names in (names_of_a_particle, names_in_observables))
     parsed: dict[str, tuple[Expr, ...] | Symbol] = {
-        name: reader.vector(vectors[name], system.letters, "forcings", name)
-        if name in vectors
-        else sp.Symbol(parameters[name])
+        name: reader.vector(vectors[name], pushed, "forcings", name) if name in vectors else sp.Symbol(parameters[name])
         for name in forcings
     }
     return Equations(
@@ -206,7 +218,7 @@ def read_equations(
         dimension,
         reader.system_expressions(),
         parsed,
-        {name: reader.parse(text, system.letters, ("observables", name)) for name, text in observables.items()},
+        {name: reader.parse(text, observed, ("observables", name)) for name, text in observables.items()},
         reader.varied,
         {parameter: reader.shift(parameter) for parameter in reader.varied},
         reader.walls(),
@@ -214,6 +226,8 @@ def read_equations(
 
 
 def _dimension(system: System, vectors: Mapping[str, tuple[str, ...]]) -> int:
+    if system.fluid:
+        return system.fluid.dimension
     if system.size or system.variables or system.potential is None:
         return system.size or len(system.variables or system.drift or ())
     try:

@@ -22,4 +22,6 @@ RESPONSES = 4_096  # forcings × observables
 STEPS = 10**12  # in one replica
 REPLICAS = 10**13
 PARTICLES = 2_000_000
+SPECIES = 8
+BONDS_OF_A_PARTICLE = 12
 NAME_CHARACTERS = 500

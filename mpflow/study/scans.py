@@ -12,7 +12,12 @@ from mpflow.study.expressions import identifier
 Point = dict[str, float]
 
 _OF_THE_SYSTEM = ("beta", "gamma", "mass", "size")
-_OF_A_SECTION = {"chain": ("sites", "spacing"), "fluid": ("particles", "density", "cutoff")}
+_OF_A_SECTION = {
+    ("chain",): ("sites", "spacing"),
+    ("fluid",): ("particles", "density", "cutoff"),
+    ("fluid", "bonds"): ("chain_length",),
+    ("fluid", "active"): ("speed", "persistence"),
+}
 # A name becomes a column and a dimension, so it cannot be one that results have.
 _TAKEN = """scheme estimator forcing observable timestep estimate stderr variance replicas reference mean mean_stderr
 doubt limit limit_stderr limit_doubt method diverged frequency real imag real_stderr imag_stderr delay impulse
@@ -38,14 +43,23 @@ def label_of(point: Point) -> str:
     return ",".join(f"{name}={repr(value).removesuffix('.0')}" for name, value in point.items())
 
 
+def _copied(value: Any) -> Any:
+    return {key: _copied(inner) for key, inner in value.items()} if isinstance(value, Mapping) else value
+
+
+def _section(system: Any, path: tuple[str, ...]) -> Any:
+    for key in path:
+        system = system.get(key) if isinstance(system, dict) else None
+    return system
+
+
 def system_at(system: Mapping[str, Any], point: Point) -> dict[str, Any]:
     """A parameter comes before a key of its name. A name that is neither becomes a parameter."""
-    found = {key: dict(value) if isinstance(value, Mapping) else value for key, value in system.items()}
+    found: dict[str, Any] = _copied(system)
     for name, value in point.items():
         parameters = found.get("parameters") or {}
-        sections = [
-            found[key] for key, own in _OF_A_SECTION.items() if name in own and isinstance(found.get(key), dict)
-        ]
+        sections = [_section(found, path) for path, own in _OF_A_SECTION.items() if name in own]
+        sections = [section for section in sections if isinstance(section, dict)]
         if not isinstance(parameters, dict):
             continue  # which the system's own check refuses
         if name in parameters or not (sections or identifier(name) in _OF_THE_SYSTEM):

@@ -16,6 +16,7 @@ from mpflow.study import ambiguities, fields, limits, names, scans, short_forms
 from mpflow.study.equations import Equations, read_equations
 from mpflow.study.expressions import identifier
 from mpflow.study.fields import SCALAR, Section, by_name, list_of, many, named, one_of, or_auto, reads, words
+from mpflow.study.start_files import start_as_written
 from mpflow.study.system import COMMON_KEYS, Initial, System, by_identifier
 from mpflow.study.tables import beside
 from mpflow.study.text import Provenance, read_file, read_text
@@ -121,6 +122,7 @@ class Study(Section):
     _numbers: dict[str, Any] = PrivateAttr()
     _written_diffusion: Any = PrivateAttr(None)
     _written_tables: Any = PrivateAttr(None)
+    _written_start: str | None = PrivateAttr(None)
     _point: str = PrivateAttr("")
 
     def __init__(self, /, **keys: Any) -> None:
@@ -138,6 +140,7 @@ class Study(Section):
         with located(self):
             self._equations = read_equations(self.system, forcings, observables, self.initial, self.scan, self._numbers)
         self._written_diffusion, self._written_tables = written.get("diffusion"), written.get("tables")
+        self._written_start = start_as_written(written)
         _check_scan(self)
 
     @classmethod
@@ -166,6 +169,9 @@ class Study(Section):
             keys = {str(key): value for key, value in data.items()}
             if isinstance(system := keys.get("system"), Mapping) and "tables" in system:
                 keys["system"] = {**system, "tables": beside(source.file, system["tables"])}
+            if start := start_as_written(keys.get("system")):
+                start = str(Path(source.file).parent / os.path.expanduser(start))
+                keys["system"] = {**keys["system"], "fluid": {**keys["system"]["fluid"], "start": start}}
             study = cls(**keys)
         except StudyError as error:
             raise source.locate(error) from None
@@ -182,6 +188,7 @@ class Study(Section):
         copy._point = "" if "scan" in changes else self._point
         if "system" not in changes:
             copy._written_diffusion, copy._written_tables = self._written_diffusion, self._written_tables
+            copy._written_start = self._written_start
         return copy
 
     def to_dict(self) -> dict[str, Any]:
@@ -238,13 +245,15 @@ def at_point(label: str) -> Iterator[None]:
 
 
 def as_a_file(study: Study) -> dict[str, Any]:
-    """Its keys, with tables as the files that they came from."""
+    """Its keys, with tables and a start as the files that they came from."""
     keys, written = study.to_dict(), study._written_tables or {}
     for name, entry in written.items():
         if isinstance(entry, str) or (isinstance(entry, Mapping) and "file" in entry):
             place = entry if isinstance(entry, str) else entry["file"]
             full = os.path.abspath(place)
             keys["system"]["tables"][name] = full if isinstance(entry, str) else {**entry, "file": full}
+    if study._written_start:
+        keys["system"]["fluid"]["start"] = os.path.abspath(study._written_start)
     return keys
 
 
@@ -276,7 +285,7 @@ def _check_forcings(study: Study) -> None:
     if study.forcing and study.forcings:
         raise StudyError("give `forcing` or `forcings`, not both", ("forcings",))
     allowed = SYSTEMS[study.system.kind].measures
-    if study.measure not in allowed and (study.measure or not study.system.letters):
+    if study.measure not in allowed and (study.measure or not (study.system.letters or study.system.fluid)):
         remedy = f"`measure: {' or '.join(allowed)}`" if allowed else "`forcing` and `observables`"
         raise StudyError(f"this kind of system takes {remedy}", ("measure",))
     for key, given in (("forcing", study.named_forcings), ("observables", study.observables)):
@@ -304,6 +313,7 @@ def _check_scan(study: Study) -> None:
         raise StudyError("would stand for every point of the `scan`; remove one or the other", ("reference",))
     keys = study.to_dict()
     system = {key: one for key, one in keys["system"].items() if key not in ("tables", *COMMON_KEYS)}
+    system |= {"fluid": system["fluid"] | {"start": None}} if "fluid" in system else {}
     texts = [system, study.named_forcings, study.observables]
     used = short_forms.names_used(texts, by_identifier(study.system.definitions))
     for name in study.scan:

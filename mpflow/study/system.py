@@ -12,6 +12,7 @@ from mpflow.registry import SYSTEMS
 from mpflow.study import fields, limits
 from mpflow.study.expressions import ALSO_NAMES, FUNCTIONS, identifier, names_in
 from mpflow.study.fields import SCALAR, InnerError, Section, list_of, many, one_of, reads, words
+from mpflow.study.fluid import Fluid
 from mpflow.study.language import FREE_INDEX, Language, Walker, circle_in
 from mpflow.study.tables import Table, read_table
 from mpflow.symbolic import number
@@ -27,6 +28,7 @@ NUMERIC_KEYS = ("period", "beta", "gamma", "mass")
 PLACING_KEYS = ("size", "bounds")  # and these
 COMMON_KEYS = frozenset({"parameters", "definitions"})  # that every kind of system takes
 LOOPED = "{} in loops"  # the name of the kind that takes a large `size`
+BROWNIAN_FLUID = "overdamped fluid"
 _KINDS = ("potential", "drift", "chain", "fluid")
 _CALCULI = ("ito", "stratonovich")
 _OPTIONAL = {"type": ["number", "string", "null"]}
@@ -136,21 +138,6 @@ class Chain(Section):
     """The length r of a bond when no site is displaced."""
 
 
-class Fluid(Section):
-    """Identical particles in a periodic cube."""
-
-    particles: Annotated[int, reads(fields.whole(2, limits.PARTICLES), SCALAR)]
-    """The number of particles."""
-    density: Positive
-    """Particles per unit volume."""
-    pair: Expression
-    """The energy of a pair, in its distance r."""
-    cutoff: Annotated[float | None, reads(fields.positive, SCALAR)] = None
-    """The distance beyond which pairs do not interact; needed unless `pair` is 0."""
-    shift: Annotated[str, reads(one_of("none", "energy", "force"), words("none", "energy", "force"))] = "force"
-    """What is shifted to vanish at the cutoff."""
-
-
 class System(Section):
     """The unperturbed dynamics: give one of potential, drift, chain and fluid."""
 
@@ -236,7 +223,7 @@ class System(Section):
         if self.drift is not None and self.diffusion is None:
             raise InnerError("is missing: an SDE needs a diffusion, such as [[1]]", "diffusion")
         if not self.letters and not isinstance(self.mass, float):
-            raise InnerError("must be one number: all particles are alike", "mass")
+            raise InnerError("must be one number; a fluid's `species` may each have their own", "mass")
         return self
 
     @model_validator(mode="after")
@@ -253,6 +240,8 @@ class System(Section):
 
     @property
     def kind(self) -> str:
+        if self.fluid and self.dynamics == "overdamped":
+            return BROWNIAN_FLUID
         return next((key for key in ("drift", "chain", "fluid") if getattr(self, key) is not None), self.dynamics)
 
     @property

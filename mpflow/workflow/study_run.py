@@ -21,7 +21,7 @@ from mpflow.batches.stopping import replicas_wanted
 from mpflow.batches.task import run_batch
 from mpflow.cluster.collect import Collector
 from mpflow.cluster.job import Job
-from mpflow.dynamics import PHYSICAL_KEYS
+from mpflow.dynamics import PHYSICAL_KEYS, build
 from mpflow.errors import DivergenceError
 from mpflow.exact.values import ExactValues
 from mpflow.messages import log, stage
@@ -31,7 +31,9 @@ from mpflow.planning.planner import make_plan
 from mpflow.planning.review import settle
 from mpflow.records.method import AUTO
 from mpflow.records.plan import Plan, PlannedCell, Sampled
+from mpflow.records.series import SNAPSHOT
 from mpflow.storage.batches import Store, ZarrStore
+from mpflow.storage.configurations import write_configuration
 from mpflow.storage.files import write_text
 from mpflow.storage.migration import plans_of_format_1
 from mpflow.storage.plans import keep_plan, stored_plans, write_manifest
@@ -116,6 +118,9 @@ class StudyRun:
         log.info(f"{plan.name}: reused {counts['reused']} batches{resumed}, computed {counts['computed']}{damaged}")
         if self.folder:
             write_manifest(plan, sampled, self.folder)
+            if left := [one for one in sampled if SNAPSHOT in one.sums]:
+                finest = min(left, key=lambda one: one.cell.schedule.timestep)
+                write_configuration(build(plan.physics).configuration(finest.sums[SNAPSHOT]), self.folder / "last")
         return plan
 
     def aggregate(self, plan: Plan, estimator: str) -> xr.Dataset:

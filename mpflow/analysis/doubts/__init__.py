@@ -12,6 +12,7 @@ from mpflow.records.doubt import Doubt
 # Causes before their symptoms.
 _CHECKS = (
     phase.frozen,
+    phase.torn_bonds,
     phase.escapes,
     phase.beyond_tables,
     samples.power_law,

@@ -8,6 +8,7 @@ from mpflow.records.series import Kind, Series
 
 _MOST_ORDER = 0.1  # of the particles in one Bragg peak; a crystal about to melt has 0.3
 _LEAST_WANDERING = 0.3  # of the particles, which in a fluid all move half a spacing within a few windows
+_LONGEST_BOND = 0.45  # of the box's shortest side
 _MOST_BEYOND_TABLES = 1e-4  # of the time; so far out, a state may weigh ten times its share in a response
 
 
@@ -24,6 +25,13 @@ def frozen(findings: Findings) -> Iterator[Doubt]:
             problem = f"only {share:.0%} of the particles left their places, as in a solid or a glass, and in no fluid"
             yield Doubt("frozen, not a fluid", f"{problem}; raise `time`, or {remedy}")
             return
+
+
+def torn_bonds(findings: Findings) -> Iterator[Doubt]:
+    bond = Series(Kind.FINAL, "bond")
+    if any(one[bond]["value"].item() > _LONGEST_BOND for one in findings.cells if bond in one):
+        problem = "bonds stretch to nearly half the box, beyond which they pull the wrong way"
+        yield Doubt("bonds too long for the box", f"{problem}; use a larger `box`, or stiffer `bonds`")
 
 
 def escapes(findings: Findings) -> Iterator[Doubt]:

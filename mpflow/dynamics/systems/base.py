@@ -14,6 +14,7 @@ from mpflow.dynamics.ensembles import Ensemble, ManyReplicas
 from mpflow.dynamics.equations import Mechanics, Operator, Vector
 from mpflow.dynamics.relaxation import Probe
 from mpflow.dynamics.step import Draws, State, Step
+from mpflow.records.configuration import Configuration
 from mpflow.registry import SCHEMES
 from mpflow.study import Study
 from mpflow.symbolic import Array, Expr, Symbol
@@ -39,6 +40,7 @@ class Response:
     observable: str
     pairs: tuple[tuple[int, int], ...]
     explicit: int | None = None  # an observable whose mean is added, where f itself depends on η
+    pool: int = 0  # which of the system's `pools` it is averaged over
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Dynamics(ABC):
         offsets: Those values.
         responses: What is reported, by forcing and then by observable.
         lacks: Each ability that it does not have, with the reason and a remedy.
+        pools: Where each particle keeps its own sums, the groups of them that responses are averaged over.
+        pushed: For each of those, the particles that are read in a driven copy.
         bounds: A state beyond these has diverged.
         domain: So has one at which any of these expressions is not a number.
     """
@@ -87,6 +91,9 @@ class Dynamics(ABC):
     observables: list[Expr]
     offsets: list[float]
     responses: list[Response]
+    pools: Sequence[Array] = ()
+    pushed: Sequence[Array] = ()
+    always_kept: tuple[Symbol, ...] = ()  # in a kernel that drops the rest of what no result can feel
     derived: tuple[Derived, ...] = ()
     lacks: dict[Ability, str]
     bounds: dict[Symbol, float]
@@ -182,6 +189,10 @@ class Dynamics(ABC):
         """W = d(βH)/dη, less a typical value, with which Lin(f) = −Cov(f, W)."""
         raise NotImplementedError(self.lacks[Ability.GIBBS_CHANGE])
 
+    def centred(self, observable: int) -> Expr:
+        """An observable less a value that is near its mean, and may differ between replicas."""
+        return self.observables[observable]
+
     def bias_powers(self, order: int) -> tuple[float, ...]:
         """The powers of h in the bias of an estimator that has this order where all is smooth."""
         return (1, 1.5, 2, 2.5) if self.is_rough else tuple(range(order, order + 4))
@@ -241,6 +252,13 @@ class Dynamics(ABC):
     def final_checks(self, settled: State, last: State) -> dict[str, float]:
         """Numbers about one whole replica, from its states at the end of the burn-in and of the run."""
         return {}
+
+    def snapshot(self, state: State) -> Array | None:
+        """What `configuration` needs of one replica's state, for a system of particles in a box."""
+        return None
+
+    def configuration(self, snapshot: Array) -> Configuration:
+        raise NotImplementedError
 
     def monitor_targets(self) -> dict[str, float]:
         """The values that monitors should scatter around, where those are known."""

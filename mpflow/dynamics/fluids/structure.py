@@ -1,0 +1,64 @@
+"""What a look at one configuration shows: its energy, g(r), and whether it has become a crystal."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mpflow.dynamics.fluids.energies import Energies
+from mpflow.records.configuration import Configuration
+from mpflow.symbolic import Array
+
+_MONITORED = 500  # particles around which the energy and g(r) are measured
+_BINS = 80
+_FLUID_PEAK = 30  # S(k) of a dense liquid peaks near 3, and the highest of one snapshot's values is ten times that
+_MANY, _MOST_BINS = 4096, 384  # particles, beyond which S(k) has three bins to a gap and not four; and bins to a side
+
+
+def tree_of(contents: Configuration, points: Array) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree((points % contents.sides % contents.sides).T, boxsize=contents.box)
+
+
+def _reach(energies: Energies) -> float:
+    return min(min(energies.contents.box) / 2, max(4 * energies.gap, energies.pairs.length * (energies.pair != 0)))
+
+
+def distances_of_the_bins(energies: Energies) -> Array:
+    return (np.arange(_BINS) + 0.5) * _reach(energies) / _BINS
+
+
+def energy_and_pairs(energies: Energies, points: Array) -> tuple[float, Array]:
+    """The potential energy of a particle, and g(r) over all species."""
+    contents, dimension, every = energies.contents, energies.dimension, math.ceil(energies.count / _MONITORED)
+    centres = tree_of(contents, points[:, ::every])
+    found = centres.sparse_distance_matrix(tree_of(contents, points), _reach(energies), output_type="ndarray")
+    found = np.sort(found[found["v"] > 0], order="v")
+    counts, edges = np.histogram(found["v"], _BINS, (0, _reach(energies)))
+    shells = (math.pi if dimension == 2 else 4 / 3 * math.pi) * np.diff(edges**dimension)
+    ideal = shells * (energies.count - 1) / math.prod(contents.box) * centres.n
+    kinds = contents.types[::every][found["i"]], contents.types[found["j"]]
+    energy = energies.pairs.between(energies.reported_pair, found["v"], *kinds).sum() / (2 * centres.n)
+    energy += energies.bonds.values(energies.bond, contents.bond_lengths(points)).sum() / energies.count
+    return float(energy + energies.in_the_field(points, contents.types + 0.0).mean() / energies.beta), counts / ideal
+
+
+def order_of(energies: Energies, points: Array) -> float:
+    """The highest peak of S(k)/N beyond a fluid's."""
+    from scipy import fft
+
+    box, each = np.array(energies.contents.box), 4 if energies.count <= _MANY else 3
+    most = _MOST_BINS ** (3 / len(box))
+    bins = np.clip(np.round(each * box / energies.gap), 1, most).astype(int)
+    density = np.zeros(bins, np.float32)
+    np.add.at(density, tuple((points / box[:, None] % 1 * bins[:, None]).astype(int) % bins[:, None]), 1)
+    peaks = abs(fft.rfftn(density))
+    waves = [
+        abs(fft.fftfreq(count, side / count))[:kept] for count, side, kept in zip(bins, box, peaks.shape, strict=True)
+    ]
+    squares = sum(wave.astype(np.float32) ** 2 for wave in np.meshgrid(*waves, indexing="ij", sparse=True))
+    highest = peaks.max(
+        initial=0, where=squares > (0.7 / energies.gap) ** 2
+    )  # longer waves show droplets, and no lattice
+    return max(float(highest) ** 2 / energies.count - _FLUID_PEAK, 0) / energies.count

@@ -1,0 +1,152 @@
+"""The kernel for a fluid: one replica at a time, on as many threads as it may take."""
+
+import hashlib
+from collections.abc import Mapping
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from mpflow.dynamics.systems.fluid import Fluid
+from mpflow.kernels import threads
+from mpflow.kernels.fluid_writer import CHUNK, DEPTH, FluidWriter, totals_in
+from mpflow.kernels.jit import aligned_zeros
+from mpflow.kernels.neighbours import NeighbourList
+from mpflow.kernels.pairs import Partners
+from mpflow.kernels.paths import Paths, Stepper
+from mpflow.kernels.points import WIDTH
+from mpflow.kernels.program import Program
+from mpflow.kernels.random import Seeds
+from mpflow.kernels.tally import Tally
+from mpflow.kernels.team import LINE
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
+
+_PARTICLES_A_THREAD = 2000  # at least, or the threads would mostly wait for each other
+
+
+class FluidStepper(Stepper):
+    dynamics: Fluid
+
+    def __init__(self, dynamics: Fluid, program: Program) -> None:
+        super().__init__(dynamics, program)
+        interactions = (dynamics.energies.pairs, dynamics.energies.bonds)
+        self.pairs, self.bonds = (Partners(one, set(program.state), dynamics.contents.box) for one in interactions)
+        self.fields = [symbol for symbol in program.state if symbol not in (*self.pairs.symbols, *self.bonds.symbols)]
+        shape = (self.pairs.shape, self.bonds.shape, self.pairs.species > 1, dynamics.is_collective)
+        self.kernel = self.compiled(lambda code: FluidWriter(code, self).write(), *shape)
+
+    @cached_property
+    def partners(self) -> Array:
+        """Of each particle's bonds, as [group, bond, lane]. A particle pads its own list."""
+        count, bonds = self.dynamics.count, self.dynamics.contents.bonds
+        ends = np.concatenate([bonds, bonds[:, ::-1]])
+        first, second = ends[np.lexsort(ends.T[::-1])].T
+        ranks = np.arange(len(first)) - np.searchsorted(first, first)
+        table = np.repeat(np.arange(-(-count // WIDTH) * WIDTH, dtype=np.int32)[:, None], ranks.max() + 1, axis=1)
+        table[first, ranks] = second
+        return np.ascontiguousarray(table.reshape(-1, WIDTH, table.shape[1]).swapaxes(1, 2))
+
+    def start(
+        self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
+    ) -> Paths:
+        lanes, width = (1, 1) if self.dynamics.is_collective else (self.dynamics.count, WIDTH)
+        own_key = hashlib.blake2b(f"replica {first}".encode(), key=key, digest_size=32).digest()
+        return FluidPaths(self, Tally(self.program.readings, lanes, width, block, lags), constants, own_key)
+
+
+@lru_cache(maxsize=1)
+def _start_of(dynamics: Fluid, key: bytes) -> dict[Symbol, Array]:
+    """Driven copies have the same."""
+    return dynamics.start(Seeds(key, np.arange(dynamics.count)))
+
+
+class FluidPaths(Paths):
+    """It makes its start only when that is needed, since a run that goes on from a checkpoint has no use for one."""
+
+    stepper: FluidStepper
+
+    def __init__(self, stepper: FluidStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes) -> None:
+        super().__init__(stepper, tally, constants)
+        dynamics, self._key, self._capacity = stepper.dynamics, key, 0
+        self.groups = groups = -(-dynamics.count // WIDTH)
+        self.arguments |= {
+            "count": dynamics.count,
+            "groups": groups,
+            "stride": (groups | 1) * WIDTH,
+        }  # rows share no cache set
+        self.arguments |= stepper.pairs.arguments() | stepper.bonds.arguments()
+        self.arguments |= {("per box", axis): 1 / side for axis, side in enumerate(dynamics.contents.box)}
+        self._terms = len(totals_in(stepper.program.readings.expressions)[0])
+
+    def _begin(self) -> None:
+        if "state" not in self.arrays:
+            self._seed(Seeds(self._key, np.arange(self.groups * WIDTH)), WIDTH, DEPTH)
+            self.arrays["state"] = aligned_zeros((len(self.stepper.fields), self.arguments["stride"]))
+            for symbol, values in _start_of(self.stepper.dynamics, self._key).items():
+                if symbol in self.stepper.fields:
+                    self.state()[symbol][:] = values
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        """It takes the arrays over, since a large fluid has no room for two copies."""
+        for name, array in saved.items():
+            self.arrays[name] = array
+            if array.ctypes.data % 64 or not array.flags.writeable:
+                self.arrays[name] = aligned_zeros(array.shape, array.dtype)
+                self.arrays[name][:] = array
+        self.tally.arrays = {name: self.arrays[name] for name in self.tally.arrays}
+
+    def state(self) -> dict[Symbol, Array]:
+        self._begin()
+        return dict(zip(self.stepper.fields, self.arrays["state"][:, : self.stepper.dynamics.count], strict=True))
+
+    def advance(self, step: int, steps: int, tallied: int | None) -> None:
+        if tallied is None or step == 0:
+            self._follow_the_centres(min(2 * steps / (step + steps), 1) if steps else 1)
+        self._call_kernel(self.position(step, steps, tallied))
+
+    def _follow_the_centres(self, share: float) -> None:
+        """So each is a mean over the burn-in with more weight on its later part, and none on the start of the run."""
+        state = self.state()
+        centres = {symbol: part for symbol, part in self.stepper.dynamics.centres.items() if symbol in state}
+        self._refresh(*centres.values())
+        for symbol, part in centres.items():
+            state[symbol] += share * (np.mean(evaluate(part, state)) - state[symbol])
+
+    def _refresh(self, *expressions: Expr) -> None:
+        if not symbols_in(expressions).isdisjoint(self.stepper.dynamics.forces):
+            self._call_kernel(self.position(0, 0, None))
+
+    def measure(self, expression: Expr) -> Array:
+        self._refresh(expression)
+        values = np.broadcast_to(evaluate(expression, self.state()), self.stepper.dynamics.count)
+        return values.sum(keepdims=True) if self.stepper.dynamics.is_collective else np.array(values)
+
+    def _scratch(self) -> dict[str, Any]:
+        stepper, slots = self.stepper, self.groups * WIDTH
+        found: dict[str, Any] = {"parts": np.zeros(-(-self.groups // CHUNK) * self._terms)}
+        if stepper.pairs.sums or stepper.bonds.sums:
+            sizes = {
+                "points": 4,
+                "pair sums": -(-len(stepper.pairs.symbols) // 4) * 4,
+                "bond sums": len(stepper.bonds.symbols),
+            }
+            found |= {name: aligned_zeros((size * slots,), np.float32) for name, size in sizes.items()}
+        return found | (
+            {"partners": stepper.partners, "degree": stepper.partners.shape[1]} if stepper.bonds.sums else {}
+        )
+
+    def _call_kernel(self, position: dict[str, int]) -> None:
+        self._begin()
+        dynamics, neighbours = self.stepper.dynamics, None
+        size = max(min(threads.available(), dynamics.count // _PARTICLES_A_THREAD), 1)
+        arguments = self.arguments | self.arrays | self._scratch() | position
+        arguments |= {"threads": size, "team": aligned_zeros((1 + size, LINE), np.int64)}
+        if self.stepper.pairs.sums:
+            neighbours = NeighbourList(
+                dynamics.contents.box, dynamics.energies.pairs.length, dynamics.count, self._capacity
+            )
+            arguments |= neighbours.arguments | {"owner": neighbours}
+        threads.together([partial(self.stepper.kernel, arguments | {"rank": rank}) for rank in range(size)])
+        if neighbours:
+            self._capacity = neighbours.capacity
+            neighbours.close()

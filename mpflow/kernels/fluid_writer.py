@@ -1,0 +1,227 @@
+"""A fluid's step as code: sweeps over the particles, one in each lane, between the sums over their partners."""
+
+import operator
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import TYPE_CHECKING
+
+from mpflow.dynamics.fluids.notation import SPECIES, Summed
+from mpflow.dynamics.step import Stage
+from mpflow.kernels.jit import Arguments
+from mpflow.kernels.lowering import Scope
+from mpflow.kernels.neighbours import ListWriter
+from mpflow.kernels.pairs import PartnerWriter
+from mpflow.kernels.points import WIDTH, fraction, group_of, load_points, store_points
+from mpflow.kernels.random import Noise
+from mpflow.kernels.tally import TallyWriter
+from mpflow.kernels.team import Team
+from mpflow.kernels.vector import F32, I32, I64, Pointer, Variable, Vec, smaller
+from mpflow.symbolic import Expr, Symbol, internal
+
+if TYPE_CHECKING:
+    from mpflow.kernels.fluid import FluidStepper
+
+DEPTH = 2  # normals are made for two steps at a time, the fewest that Box-Muller gives
+CHUNK = 32  # groups whose sum is formed together, so that a total does not depend on which thread took them
+_READ = Stage({}, "bath")  # stands for the readings among the stages
+_FAR = 1e12  # boxes
+
+
+def totals_in(expressions: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """What must be summed over the particles, and the expressions in a symbol for each of those sums."""
+    wholes = [part if part.has(Summed) else Summed(part) for part in expressions]
+    sums = list(dict.fromkeys(one for part in wholes for one in sorted(part.atoms(Summed), key=str)))
+    names = {one: internal(f"total {index}") for index, one in enumerate(sums)}
+    return [one.args[0] for one in sums], [part.xreplace(names) for part in wholes]
+
+
+class FluidWriter:
+    def __init__(self, code: Arguments, stepper: "FluidStepper") -> None:
+        self.code, self.stepper, self.program, dynamics = code, stepper, stepper.program, stepper.dynamics
+        self.constants = {symbol: code.number(symbol) for symbol in self.program.constants}
+        self.count, self.groups, self.team = code.count("count"), code.count("groups"), Team(code)
+        self.chunks = (self.groups + (CHUNK - 1)) / CHUNK
+        self.state, self.generators, self.normals = (
+            code.array("state"),
+            code.array("generators", I64),
+            code.array("normals", F32),
+        )
+        self.noise = Noise(code, len(self.program.noises), WIDTH, DEPTH)
+        self.tally = TallyWriter(code, self.program.readings, 1 if dynamics.is_collective else WIDTH)
+        self.terms, self.readings = totals_in(self.program.readings.expressions) if dynamics.is_collective else ([], [])
+        self.parts, self.stride = code.array("parts"), code.count("stride")
+        self.pairs, self.bonds = (
+            PartnerWriter(code, one) if one.sums else None for one in (stepper.pairs, stepper.bonds)
+        )
+        if self.pairs or self.bonds:
+            self.packed = code.array("points", I32)
+            self.per_box = [code.number(("per box", axis)) for axis in range(dynamics.dimension)]
+        if self.pairs:
+            self.lists, self.of_pairs = (
+                ListWriter(code, self.team, dynamics.dimension, self.count, self.groups),
+                code.array("pair sums", F32),
+            )
+        if self.bonds:
+            self.partners, self.degree, self.of_bonds = (
+                code.array("partners", I32),
+                code.count("degree"),
+                code.array("bond sums", F32),
+            )
+        self.step = self.block_ends = code.integer(0)
+
+    def write(self) -> None:
+        code = self.code
+        first_step, to_block_end = code.count("step"), Variable(code.count("to block end"))
+        with code.loop(code.count("steps") + 1) as index:
+            # The first turn only brings the forces up to date, with the code that the steps have for them.
+            self.step, is_a_step = first_step + index - 1, index > 0
+            with (
+                code.when(is_a_step & (self.step & (DEPTH - 1)).equals(0)),
+                self._each_chunk() as (_, groups),
+                groups as group,
+            ):
+                self.noise.refill(self.generators, self.normals, group)
+            to_block_end.add(is_a_step.select(index.like(-1), 0))
+            self.block_ends = to_block_end.get().equals(0)
+            to_block_end.set(self.block_ends.select(self.tally.block, to_block_end.get()))
+            self._run([*self.program.before, _READ, *self.program.after], is_a_step)
+            with code.rarely(self.block_ends):
+                self.tally.turn()
+
+    def _run(self, stages: Sequence[Stage], is_a_step: Vec) -> None:
+        """A sweep ends where the partners must be summed. The last of those sums also serves the first turn."""
+        sweeps: list[list[Stage]] = [[]]
+        for stage in stages:
+            sweeps += [[]] * bool(stage.role == "force" and (self.pairs or self.bonds))
+            sweeps[-1].append(stage)
+        is_first = is_a_step ^ 1
+        for place, sweep in enumerate(sweeps):
+            if 0 < place < len(sweeps) - 1:
+                with self.code.when(is_a_step):
+                    self._sum_partners()
+            if place == len(sweeps) - 1:
+                if place:
+                    with self.code.when(is_first):
+                        self._sweep([], unpacks=False, packs=True)
+                    self._sum_partners()
+                with self.code.when(is_first):
+                    self._sweep([self.program.prepare], unpacks=place > 0, packs=False)
+            with self.code.when(is_a_step):
+                self._sweep(sweep, unpacks=place > 0, packs=place < len(sweeps) - 1)
+
+    @contextmanager
+    def _each_chunk(self) -> Iterator[tuple[Vec, AbstractContextManager[Vec]]]:
+        """This thread's chunks, each with the loop over its groups."""
+
+        @contextmanager
+        def groups(first: Vec) -> Iterator[Vec]:
+            with self.code.loop(smaller(self.groups - first, self.code.integer(CHUNK))) as index:
+                yield first + index
+
+        with self.team.share(self.chunks) as chunk:
+            yield chunk, groups(chunk * CHUNK)
+
+    def _place(self, symbol: Symbol, group: Vec) -> Pointer:
+        return self.state + (self.stride * self.stepper.fields.index(symbol) + group * WIDTH)
+
+    def _sweep(self, stages: Sequence[Stage], unpacks: bool, packs: bool) -> None:
+        code, reads = self.code, any(stage is _READ for stage in stages)
+        with self._each_chunk() as (chunk, groups):
+            totals = [Variable(code.real(0, WIDTH)) for _ in self.terms * reads]
+            with groups as group:
+                scope = Scope(code, self.constants, lambda symbol: self._place(symbol, group).load(WIDTH))
+                scope.values |= zip(self.program.noises, self.noise.read(self.normals, group, self.step), strict=True)
+                scope.values |= self._unpacked(group) if unpacks else {}
+                is_real = group * WIDTH + code.lane_numbers(WIDTH) < self.count
+                for stage in stages:
+                    if stage is _READ and self.terms:
+                        for total, term in zip(totals, self.terms, strict=True):
+                            total.add(is_real.select(scope.value(term), 0))
+                    elif stage is _READ:
+                        self._record(group, [scope.value(part) for part in self.program.readings.expressions])
+                    scope.assign(stage.updates)
+                for symbol in dict.fromkeys(symbol for stage in stages for symbol in stage.updates):
+                    scope.values[symbol] = is_real.select(scope.value(symbol), 0)  # spare lanes stay 0
+                    self._place(symbol, group).store(scope.values[symbol])
+                if packs:
+                    self._pack(scope, group)
+            for index, total in enumerate(totals):
+                (self.parts + (chunk * len(totals) + index)).store(total.get().reduce(operator.add))
+        if reads and self.terms:
+            self._record_totals()
+
+    def _record_totals(self) -> None:
+        code = self.code
+        self.team.barrier()
+        with self.team.first():
+            totals = [Variable(code.real(0)) for _ in self.terms]
+            with code.loop(self.chunks) as chunk:
+                for index, total in enumerate(totals):
+                    total.add((self.parts + (chunk * len(totals) + index)).load())
+            scope = Scope(
+                code, self.constants | {internal(f"total {i}"): total.get() for i, total in enumerate(totals)}
+            )
+            self._record(code.integer(0), [scope.value(part) for part in self.readings])
+        self.team.barrier()
+
+    def _record(self, group: Vec, values: list[Vec]) -> None:
+        sums = self.tally.load(group)
+        self.tally.record(sums, values)
+        with self.code.rarely(self.block_ends):
+            self.tally.end_block(group, sums)
+        self.tally.store(group, sums)
+
+    def _pack(self, scope: Scope, group: Vec) -> None:
+        turns = [scope.value(q) * scale for q, scale in zip(self.stepper.dynamics.positions, self.per_box, strict=True)]
+        fractions = list(map(fraction, turns))
+        species = scope.value(SPECIES).truncated().to(I32) if self.stepper.pairs.species > 1 else fractions[0]
+        store_points(self.packed + group * (4 * WIDTH), [*fractions, *[fractions[0]] * (3 - len(fractions)), species])
+        if self.pairs:
+            self.lists.watch(group, fractions, sum(map(abs, turns[1:]), abs(turns[0])) < _FAR)
+
+    def _sum_partners(self) -> None:
+        if self.pairs:
+            self.lists.update(self.packed)
+            self._sum_pairs(self.pairs)
+        else:
+            self.team.barrier()
+        if self.bonds:
+            with self._each_chunk() as (_, groups), groups as group:
+
+                def places(entry: Vec) -> list[Pointer]:
+                    indices = self.partners + (group * self.degree + entry) * WIDTH
+                    return [self.packed + (indices + lane).load().unsigned() * 4 for lane in range(WIDTH)]
+
+                sums = self.bonds.sums(group_of(self.packed, group), self.degree, places)
+                for index, value in enumerate(sums):
+                    (self.of_bonds + (group * len(sums) + index) * WIDTH).store(value)
+        self.team.barrier()
+
+    def _sum_pairs(self, writer: PartnerWriter) -> None:
+        (rows, stride), points = self.lists.rows(), self.lists.points
+        with self.team.share(self.groups) as group:
+            own_rows = [rows + (group * WIDTH + lane) * stride for lane in range(WIDTH)]
+
+            def places(entry: Vec) -> list[Pointer]:
+                return [points + (row + entry).load().unsigned() * 2 for row in own_rows]
+
+            sums = writer.sums(group_of(points, group), (self.lists.lengths + group).load().unsigned(), places)
+            for first in range(0, len(sums), 4):
+                store_points(self.of_pairs + (self.groups * first + group * 4) * WIDTH, sums[first : first + 4])
+
+    def _unpacked(self, group: Vec) -> dict[Symbol, Vec]:
+        found: dict[Symbol, Vec] = {}
+        if self.pairs:
+            slots = [(self.lists.slots + (group * WIDTH + lane)).load().unsigned() * 4 for lane in range(WIDTH)]
+            firsts = (
+                self.of_pairs + self.groups * (first * WIDTH) for first in range(0, len(self.stepper.pairs.symbols), 4)
+            )
+            found |= self.pairs.in_units(
+                [one for first in firsts for one in load_points([first + slot for slot in slots])]
+            )
+        if self.bonds:
+            count = len(self.stepper.bonds.symbols)
+            found |= self.bonds.in_units(
+                [(self.of_bonds + (group * count + i) * WIDTH).load(WIDTH) for i in range(count)]
+            )
+        return found
