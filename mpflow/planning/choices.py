@@ -9,6 +9,7 @@ import numpy as np
 import yaml
 
 from mpflow.errors import StudyError
+from mpflow.messages import log
 from mpflow.planning.frequencies import RADIANS_IN_A_STEP, highest_asked
 from mpflow.planning.grid import Grid
 from mpflow.planning.methods import Trials, sampler_of
@@ -32,6 +33,7 @@ _DEAR_REPLICA = 2e-3  # seconds of work at the largest timestep
 _AUTO_SECONDS, _SECONDS_IN_TIME = 4, 8  # of work, beyond which the default number of replicas is cut
 _BIAS_IN_ERRORS = 0.1  # what a window may leave out, beside the error that the run will reach
 _WINDOW_FACTORS = (0.6, 1.3)  # the least and the most by which that changes it
+_LONG_WINDOW = 1e5  # steps, beyond which a run takes minutes
 _GENTLE = 0.05  # of the forcing that would rival the noise; the nonlinear bias is of the order of its square
 
 
@@ -171,14 +173,17 @@ def choose(grid: Grid, sample: Sampler, kept: Choices | None = None) -> Choices:
     is_open = choices.method is None
     grid = Grid(study.replace(estimators=AUTO) if choices.values.get("estimators") == [AUTO] else study, choices.method)
     grid = Grid(grid.study, choices.method or sampler_of(grid))
+    is_fixed = study.estimators or study.frequencies or grid.is_auto
+    can_give_way = not is_fixed and "rungs" in sampler_of(Grid(study.replace(estimators=AUTO))).tuning
     try:
-        _choose_lengths(grid, pilot := Pilot(grid, sample), choices)
+        _choose_lengths(grid, pilot := Pilot(grid, sample, can_give_way), choices)
     except StudyError:
-        is_fixed = study.estimators or study.frequencies or grid.is_auto
         if is_fixed or not sampler_of(Grid(study.replace(estimators=AUTO))).tuning:
             raise
         why = "the motion is too slow for the default, and another can sample its steady state"
         return choose(grid, sample, Choices({"estimators": [AUTO]}, {"estimators": why}))
+    if can_give_way and choices.values.get("window", 0) > _LONG_WINDOW * pilot.timestep:
+        log.info(f"{study.name}: a barrier makes the default estimator slow here; `estimators: auto` is far quicker")
     choices.method = grid.method
     if is_open and (grid.is_auto or any(one.is_damped for one in grid.estimators)):
         trials = Trials(choices.grid_of(study), pilot)

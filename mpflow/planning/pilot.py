@@ -36,6 +36,7 @@ _CLOSE_ENOUGH = 1.15  # times the window: a stage that asks for no more confirms
 _FAR_LOOK = 3  # times the window, for a slow tail
 _QUIET_SHARE = 0.75  # of the window, after which the far look must see nothing move
 _GROWTH = (1.25, 4)  # the least and the most by which a window grows from one stage to the next
+_IMPATIENCE = 0.25  # less would take the default estimator from studies that have always had it
 _FORETOLD = (1, 5)  # times what was seen of a decay: the least and the most that it is taken to go on
 
 
@@ -57,12 +58,13 @@ class Relaxation:
 
 
 class Pilot:
-    """It does nothing until it is asked."""
+    """It does nothing until it is asked. It has less patience where the study `can_give_way` to another method."""
 
-    def __init__(self, grid: Grid, sample: Sampler) -> None:
+    def __init__(self, grid: Grid, sample: Sampler, can_give_way: bool = False) -> None:
         self.physics = grid.method.sampler.applied_to(physics_of(grid.dynamics.pilot_study()))
         self.seed, self.sample, self.dynamics = grid.study.seed, sample, build(self.physics)
         self.scheme, self.timestep = self.dynamics.default_scheme, round_timestep(self.dynamics.safe_timestep())
+        self.patience = self.dynamics.ensemble.pilot_patience * (_IMPATIENCE if can_give_way else 1)
         response = None if self.dynamics.tuning else member("mp{}-sliding", self.dynamics, self.scheme)
         # f's own correlation shows a slow mode far more clearly than its response does.
         self.estimators = (AUTOCORRELATION.name, *filter(None, [response]))
@@ -130,4 +132,4 @@ class Pilot:
         if window / self.timestep > limits.STEPS / 100:
             return False
         stage = self._stage(probed(self.physics), window, _STAGE_SECONDS, math.inf)
-        return stage.target.replicas * stage.cell.seconds < self.dynamics.ensemble.pilot_patience
+        return stage.target.replicas * stage.cell.seconds < self.patience
