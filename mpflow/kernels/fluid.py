@@ -143,7 +143,7 @@ class FluidPaths(Paths):
         arguments |= {"threads": size, "team": aligned_zeros((1 + size, LINE), np.int64)}
         if self.stepper.pairs.sums:
             neighbours = NeighbourList(
-                dynamics.contents.box, dynamics.energies.pairs.length, dynamics.count, self._capacity
+                dynamics.contents.box, dynamics.energies.pairs.length, dynamics.count, self._capacity, size
             )
             arguments |= neighbours.arguments | {"owner": neighbours}
         threads.together([partial(self.stepper.kernel, arguments | {"rank": rank}) for rank in range(size)])

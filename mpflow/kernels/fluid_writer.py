@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 DEPTH = 2  # normals are made for two steps at a time, the fewest that Box-Muller gives
 CHUNK = 32  # groups whose sum is formed together, so that a total does not depend on which thread took them
 _READ = Stage({}, "bath")  # stands for the readings among the stages
+_GROUPS_AHEAD = 4  # whose sums are on their way from memory
 _FAR = 1e12  # boxes
 
 
@@ -165,6 +166,7 @@ class FluidWriter:
         self.team.barrier()
 
     def _record(self, group: Vec, values: list[Vec]) -> None:
+        self.tally.prefetch(group + _GROUPS_AHEAD)
         sums = self.tally.load(group)
         self.tally.record(sums, values)
         with self.code.rarely(self.block_ends):
@@ -189,7 +191,7 @@ class FluidWriter:
             with self._each_chunk() as (_, groups), groups as group:
 
                 def places(entry: Vec) -> list[Pointer]:
-                    indices = self.partners + (group * self.degree + entry) * WIDTH
+                    indices = self.partners + (group * self.degree + smaller(entry, self.degree - 1)) * WIDTH
                     return [self.packed + (indices + lane).load().unsigned() * 4 for lane in range(WIDTH)]
 
                 sums = self.bonds.sums(group_of(self.packed, group), self.degree, places)
@@ -198,12 +200,13 @@ class FluidWriter:
         self.team.barrier()
 
     def _sum_pairs(self, writer: PartnerWriter) -> None:
-        (rows, stride), points = self.lists.rows(), self.lists.points
+        points = self.lists.points
         with self.team.share(self.groups) as group:
-            own_rows = [rows + (group * WIDTH + lane) * stride for lane in range(WIDTH)]
+            entries, following = self.lists.list_of(group), self.lists.list_of(group + 1)
 
             def places(entry: Vec) -> list[Pointer]:
-                return [points + (row + entry).load().unsigned() * 2 for row in own_rows]
+                (following + entry * WIDTH).prefetch()
+                return [points + (entries + entry * WIDTH + lane).load().unsigned() * 2 for lane in range(WIDTH)]
 
             sums = writer.sums(group_of(points, group), (self.lists.lengths + group).load().unsigned(), places)
             for first in range(0, len(sums), 4):

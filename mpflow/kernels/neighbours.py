@@ -15,14 +15,17 @@ import numpy as np
 
 from mpflow.errors import MpflowError
 from mpflow.kernels.jit import Arguments, aligned_zeros
-from mpflow.kernels.points import FULL_TURN, WIDTH, group_of, length_squared
+from mpflow.kernels.points import FULL_TURN, READ_AHEAD, WIDTH, group_of, length_squared, load_points
 from mpflow.kernels.team import Team
 from mpflow.kernels.vector import F32, I32, I64, Pointer, Variable, Vec, larger, smaller
 
 _SKIN = 0.36  # of the mean gap between particles
 _SLICES = 6  # cells along a column, to the reach of the list
 _MOST_CELLS = 8  # for each particle
-_ROWS, _STRIDE, _FAILED = range(3)  # the int64 record that a kernel reads again after it has asked for longer rows
+_LISTS, _CAPACITY, _FAILED = range(3)  # the int64 record that a kernel reads again after it has asked for longer lists
+_SPARE = 2 * WIDTH  # entries beyond a list's capacity, for its padding
+_MOST_RUNS = 18  # of slots, that one particle searches: two in each of nine columns
+_COARSE = 8  # bits that a fraction loses to fit a float32
 _MOVED, _NEEDED = range(2)  # the team's slots
 # For each byte, twice the places of its set bits. Twice a slot, times the 8 that an address can scale by, is a point.
 _SET_BITS = aligned_zeros((256, WIDTH), np.int32)
@@ -33,7 +36,7 @@ for _byte in range(256):
 class NeighbourList:
     """The memory for one call of a kernel. The list starts out of date, so a checkpoint need not hold it."""
 
-    def __init__(self, box: Sequence[float], cutoff: float, count: int, expected: int) -> None:
+    def __init__(self, box: Sequence[float], cutoff: float, count: int, expected: int, threads: int) -> None:
         dimension, slots = len(box), -(-count // WIDTH) * WIDTH
         skin = min(_SKIN * (math.prod(box) / count) ** (1 / dimension), cutoff)
         reach = cutoff + skin
@@ -51,16 +54,19 @@ class NeighbourList:
             "lengths": slots // WIDTH,
             "starts": math.prod(cells) + 2,
         }
+        self.arguments["most pieces"] = most_pieces = -(-slots // WIDTH**2) * WIDTH + 4 * WIDTH
+        sizes |= {"runs": threads * 2 * _MOST_RUNS * WIDTH, "pieces": threads * 2 * most_pieces}
         self.arguments |= {name: aligned_zeros((size,), np.int32) for name, size in sizes.items()}
-        self._slots, self._record = slots, np.zeros(3, np.int64)
+        self._groups, self._record = slots // WIDTH + threads, np.zeros(3, np.int64)
         self._callback: Any = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._grow)
         self.arguments |= {"record": self._record, "grow": ctypes.cast(self._callback, ctypes.c_void_p).value}
         mean = count / math.prod(box) * (math.pi if dimension == 2 else 4.19) * reach**dimension
         self._allocate(expected or min(int(mean + 3 * math.sqrt(mean)) + 4, count))
 
     def _allocate(self, capacity: int) -> None:
-        self.capacity, self._rows = capacity, np.empty((self._slots, capacity + WIDTH), np.int32)
-        self._record[[_ROWS, _STRIDE]] = self._rows.ctypes.data, capacity + WIDTH
+        """As [group, entry, lane]. After those, each thread has one [lane, entry] for the group that it is listing."""
+        self.capacity, self._lists = capacity, np.empty((self._groups, capacity + _SPARE, WIDTH), np.int32)
+        self._record[[_LISTS, _CAPACITY]] = self._lists.ctypes.data, capacity
 
     def _grow(self, needed: int) -> None:
         self._record[_FAILED] = 1  # unless the rest succeeds: an error cannot pass through the kernel
@@ -91,6 +97,9 @@ class ListWriter:
         )
         self._anchors, self._axes, self._order = (code.array(name, I32) for name in ("anchors", "sorted axes", "order"))
         self._cell, self._starts, self._set_bits = (code.array(name, I32) for name in ("cell", "starts", "set bits"))
+        self._most_pieces = code.count("most pieces")
+        self._runs = code.array("runs", I32) + team.rank * (2 * _MOST_RUNS * WIDTH)
+        self._pieces = code.array("pieces", I32) + team.rank * 2 * self._most_pieces
         self._furthest = Variable(code.real(math.inf, WIDTH).to(F32))  # so that the first look builds the list
         self._is_lost = Variable(code.integer(0))
 
@@ -158,11 +167,11 @@ class ListWriter:
     def _axis(self, axis: int) -> Pointer:
         return self._axes + (self.groups + 1) * (WIDTH * axis)
 
-    def rows(self) -> tuple[Pointer, Vec]:
-        """The first slot's neighbours, and the distance to the next one's."""
-        address = (self._record + _ROWS).load()
+    def list_of(self, group: Vec) -> Pointer:
+        """[entry, lane]. It is padded beyond its length, so that a loop may read ahead."""
+        address = (self._record + _LISTS).load()
         first = Pointer(self.code.builder, self.code.builder.inttoptr(address.value, I32.as_pointer()), I32)
-        return first, (self._record + _STRIDE).load()
+        return first + group * ((self._record + _CAPACITY).load() + _SPARE) * WIDTH
 
     def _build(self, packed: Pointer) -> None:
         code, team = self.code, self.team
@@ -170,70 +179,109 @@ class ListWriter:
             for axis, fractions in zip(self.axes, group_of(packed, group), strict=False):
                 self._anchor(group, axis).store(fractions)
         with code.repeat() as stop_if:
-            (rows, stride), longest = self.rows(), Variable(code.integer(0))
+            capacity, longest = (self._record + _CAPACITY).load(), Variable(code.integer(0))
             with team.share(self.groups) as group:
-                longest.set(larger(longest.get(), self._list_group(group, rows, stride)))
+                longest.set(larger(longest.get(), self._list_group(group, capacity)))
             needed = team.largest(longest.get(), _NEEDED)
-            stop_if((needed < stride - WIDTH + 1) | ((self._record + _FAILED).load() > 0))
+            stop_if((needed < capacity + 1) | ((self._record + _FAILED).load() > 0))
             team.barrier()
             with team.first():
                 self._grow(needed)
             team.barrier()
 
-    def _list_group(self, group: Vec, rows: Pointer, stride: Vec) -> Vec:
-        """Returns its longest list. Shorter ones are padded with their own slot, which is at the distance 0."""
-        code, capacity, longest = self.code, stride - WIDTH, Variable(self.code.integer(0))
-        sizes = code.scratch(WIDTH)
+    def _list_group(self, group: Vec, capacity: Vec) -> Vec:
+        """Returns its longest list. Shorter ones are padded with their own slot, which is at the distance 0.
+
+        Runs, pieces and neighbours each get a loop of their own, since nested short loops defeat branch prediction.
+        """
+        code, longest, sizes = self.code, Variable(self.code.integer(0)), self.code.scratch(WIDTH)
+        rows, stride, runs = self.list_of(self.groups + self.team.rank), capacity + _SPARE, self._find_runs(group)
         with code.loop(WIDTH) as lane:
-            slot, size = group * WIDTH + lane, Variable(code.integer(0))
-            with code.when(slot < self.count):
-                self._list(slot, rows + slot * stride, size, capacity)
-            (sizes + lane).store(size.get().bits_as(sizes.kind))
-            longest.set(larger(longest.get(), size.get()))
+            slot = group * WIDTH + lane
+            pieces = self._cut_into_pieces(lane, (slot < self.count).select(runs, 0))
+            size = self._search(slot, pieces, rows + lane * stride, capacity)
+            (sizes + lane).store(size.bits_as(sizes.kind))
+            longest.set(larger(longest.get(), size))
         length = smaller(longest.get(), capacity)
         (self.lengths + group).store(length.to(I32))
+        fours, entries = (length + (READ_AHEAD + 3)) >> 2, self.list_of(group)
         with code.loop(WIDTH) as lane:
             slot, size = group * WIDTH + lane, (sizes + lane).load().bits_as(I64)
-            with code.loop((length - size + (WIDTH - 1)).signed_shift(3)) as part:
-                (rows + (slot * stride + size + part * WIDTH)).store((slot * 2).to(I32).widen(WIDTH))
+            with code.loop((fours * 4 - size + (WIDTH - 1)).signed_shift(3)) as part:
+                (rows + (lane * stride + size + part * WIDTH)).store((slot * 2).to(I32).widen(WIDTH))
+        with code.loop(fours) as four:
+            for index, entry in enumerate(load_points([rows + (stride * lane + four * 4) for lane in range(WIDTH)])):
+                (entries + (four * 4 + index) * WIDTH).store(entry)
         return longest.get()
 
     @contextmanager
     def _columns(self, own: Sequence[Vec], axis: int, column: Vec, apart: Vec) -> Iterator[tuple[Vec, Vec]]:
-        """Each column next to a point, and its squared distance from that."""
+        """Each column next to some points, and its squared distance from them."""
         if axis == len(self.axes) - 1:
             yield column, apart
             return
-        count, place = self.cells[axis], own[axis].unsigned() * self.cells[axis]
-        width, within = self._to_reach[axis] / count.to(F32), (place & (2**32 - 1)).to(F32)
-        with self.code.loop(smaller(count, self.code.integer(3))) as turn:  # its own, the one above, the one below
-            other = (place >> 32) + turn.equals(2).select(turn.like(-1), turn)
+        place, count = own[axis].unsigned() * self.cells[axis], self.cells[axis].to(I32)
+        width, within = self._to_reach[axis] / count.to(F32), _as_float(place.to(I32))
+        with self.code.loop(smaller(self.cells[axis], self.code.integer(3))) as turn:  # their own, above, below
+            other = (place >> 32).to(I32) + turn.equals(2).select(turn.like(-1), turn).to(I32)
             other = (other < 0).select(count - 1, other.equals(count).select(other.like(0), other))
             gap = turn.equals(0).select(within.like(0), turn.equals(1).select(FULL_TURN - within, within)) * width
             with self._columns(own, axis + 1, column * count + other, apart + gap * gap) as found:
                 yield found
 
-    def _list(self, slot: Vec, row: Pointer, size: Variable, capacity: Vec) -> None:
-        code, cells = self.code, self.cells[-1]
-        own, lanes = [(self._axis(axis) + slot).load() for axis in self.axes], code.lane_numbers(WIDTH).to(I32)
-        height, to_cells = (
-            own[-1].unsigned().to(F32) * (cells.to(F32) / FULL_TURN),
-            cells.to(F32) / (self._to_reach[-1] * FULL_TURN),
-        )
-        with self._columns(own, 0, code.integer(0), code.real(0).to(F32)) as (column, apart), code.when(apart < 1):
-            half = (1.001 - apart).intrinsic("sqrt") * to_cells + 0.01  # of the chord that the reach cuts from it
-            half = smaller(half, cells.to(F32))
-            low, high = ((height + cells.to(F32) + end).truncated() - cells for end in (-half, half))
-            is_whole, starts = high - low + 2 > cells, self._starts + column * cells
+    def _find_runs(self, group: Vec) -> Vec:
+        """The cells [run, first or beyond the last, lane] that each sphere cuts from the columns. Returns how many."""
+        code, cells, runs = self.code, self.cells[-1].to(I32), Variable(self.code.integer(0))
+        own, span = [(self._axis(axis) + group * WIDTH).load(WIDTH) for axis in self.axes], cells.to(F32)
+        height, to_cells = _as_float(own[-1]) * (span / FULL_TURN), span / (self._to_reach[-1] * FULL_TURN)
+        with self._columns(own, 0, cells.like(0), code.real(0).to(F32)) as (column, apart):
+            half = smaller(abs(1.001 - apart).intrinsic("sqrt") * to_cells + 0.01, span)
+            low, high = ((height + span + end).truncated().to(I32) - cells for end in (-half, half))
+            is_whole = high - low + 2 > cells
             low, high = is_whole.select(low.like(0), low), is_whole.select(cells, high + 1)
             low, high = ((low < 0).select(end + cells, end) for end in (low, high))
-            with code.loop((high > cells).select(high.like(2), high.like(1))) as part:  # a chord may wrap round
-                first = (starts + part.equals(0).select(low, 0)).load().unsigned()
-                last = (starts + part.equals(0).select(smaller(high, cells), high - cells)).load()
-                with code.loop((last.unsigned() - first + (WIDTH - 1)).signed_shift(3)) as turn:
-                    start = first + turn * WIDTH
-                    others = [(self._axis(axis) + start).load(WIDTH) for axis in self.axes]
-                    bits = ((self._distances(own, others) < 1) & (lanes + start.to(I32) < last)).as_bits()
-                    found = (self._set_bits + bits * WIDTH).load(WIDTH) + (start * 2).to(I32)
-                    (row + smaller(size.get(), capacity)).store(found)
-                    size.add(bits.call("llvm.ctpop.i64"))
+            for first, beyond in ((low, smaller(high, cells)), (low.like(0), high - cells)):  # a chord may wrap round
+                is_met = (apart < 1) & (beyond > first)
+                for index, end in enumerate((first, beyond)):
+                    (self._runs + (runs.get() * 2 + index) * WIDTH).store(is_met.select(column * cells + end, 0))
+                runs.add((is_met.as_bits() > 0).unsigned())
+        return runs.get()
+
+    def _cut_into_pieces(self, lane: Vec, runs: Vec) -> Vec:
+        """Of a vector's length. Each has twice its first slot, and the slots that its run has left. Returns how many."""
+        code, pieces = self.code, Variable(self.code.integer(0))
+        offsets = code.lane_numbers(WIDTH).to(I32) * WIDTH
+        with code.loop(runs) as run:
+            first, beyond = (
+                (self._starts + (self._runs + ((run * 2 + end) * WIDTH + lane)).load().unsigned()).load()
+                for end in range(2)
+            )
+            count, done = (beyond - first + (WIDTH - 1)).unsigned() >> 3, Variable(code.integer(0))
+            with code.repeat() as stop_if:
+                starts = offsets + (first + (done.get() * WIDTH).to(I32))
+                (self._pieces + (pieces.get() + done.get())).store(starts * 2)
+                (self._pieces + (self._most_pieces + pieces.get() + done.get())).store(beyond - starts)
+                done.add(WIDTH)
+                stop_if(count < done.get() + 1)
+            pieces.add(count)
+        return pieces.get()
+
+    def _search(self, slot: Vec, pieces: Vec, row: Pointer, capacity: Vec) -> Vec:
+        """Returns the number of neighbours, which the row may be too short for."""
+        code, size = self.code, Variable(self.code.integer(0))
+        own, lanes = [(self._axis(axis) + slot).load() for axis in self.axes], code.lane_numbers(WIDTH).to(I32)
+        with code.loop(pieces) as piece:
+            twice, left = ((self._pieces + at).load() for at in (piece, piece + self._most_pieces))
+            others = [(self._axis(axis) + (twice.unsigned() >> 1)).load(WIDTH) for axis in self.axes]
+            is_near = (self._distances(own, others) < 1) & (lanes < left)
+            (self._pieces + (piece + self._most_pieces)).store(is_near.as_bits().to(I32))
+        with code.loop(pieces) as piece:  # apart, since loads may wait for a store whose address is still unknown
+            twice, bits = (self._pieces + piece).load(), (self._pieces + (piece + self._most_pieces)).load().unsigned()
+            (row + smaller(size.get(), capacity)).store((self._set_bits + bits * WIDTH).load(WIDTH) + twice)
+            size.add(bits.call("llvm.ctpop.i64"))
+        return size.get()
+
+
+def _as_float(fractions: Vec) -> Vec:
+    """From 0 to a full turn. Few processors convert unsigned vectors."""
+    return (fractions >> _COARSE).to(F32) * 2.0**_COARSE

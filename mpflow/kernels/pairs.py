@@ -11,10 +11,11 @@ import numpy as np
 from mpflow.dynamics.fluids.interactions import SQUARED, Interaction, Radial
 from mpflow.kernels.jit import Arguments
 from mpflow.kernels.lowering import Scope
-from mpflow.kernels.points import FULL_TURN, WIDTH, length_squared, load_points
-from mpflow.kernels.vector import F32, F64, Pointer, Variable, Vec
+from mpflow.kernels.points import FULL_TURN, READ_AHEAD, WIDTH, length_squared, load_points
+from mpflow.kernels.vector import F32, F64, I32, Pointer, Variable, Vec
 from mpflow.symbolic import Array, Symbol, internal, symbols_in
 
+_FETCHED = 5  # numbers for a partner: its squared distance, its gap and its species
 _CUTOFF = internal("squared cutoff")
 
 
@@ -59,6 +60,7 @@ class PartnerWriter:
         self.code, self.partners, name = code, partners, partners.name
         self._scales = [code.number((name, "scale", axis)).to(F32) for axis in range(len(partners.scales))]
         self._units = {symbol: code.number(symbol) for symbol in partners.symbols}
+        self._ring = code.scratch((READ_AHEAD + 1) * _FETCHED * WIDTH, F32)
         precise = symbols_in(one.function for one in partners.sums if not one.is_short)
 
         def rows(symbol: Symbol, table: Array) -> list[list[Vec]]:
@@ -68,16 +70,32 @@ class PartnerWriter:
         self._tables = {symbol: rows(symbol, table) for symbol, table in partners.tables.items()}
 
     def sums(self, own: Sequence[Vec], count: Vec, places: Callable[[Vec], Sequence[Pointer]]) -> list[Vec]:
-        """For one group of points, over `count` partners each. `places` gives those of an entry of their lists."""
+        """For one group of points, over `count` partners each. `places` gives those of an entry of their lists.
+
+        Gaps are fetched ahead, beyond the last entry too, and wait in a ring. That halves the chain of dependent steps.
+        """
         code, scales, is_cubic = self.code, self._scales, self.partners.is_cubic
         tables = {symbol: [_by_species(own[3], row) for row in rows] for symbol, rows in self._tables.items()}
         totals = [[Variable(code.real(0, WIDTH).to(F32)) for _ in one.symbols] for one in self.partners.sums]
-        with code.loop(count) as entry:
+
+        def slot(entry: Vec, number: int) -> Pointer:
+            return self._ring + ((entry & READ_AHEAD) * _FETCHED + number) * WIDTH
+
+        def fetch(entry: Vec) -> None:
             theirs = load_points(places(entry))
             gaps = [(mine - other).to(F32) for mine, other, _ in zip(own, theirs, scales, strict=False)]
             gaps = gaps if is_cubic else [gap * scale for gap, scale in zip(gaps, scales, strict=True)]
             squared = length_squared(gaps) * (scales[0] * scales[0]) if is_cubic else length_squared(gaps)
-            known = {symbol: _by_species(theirs[3], row) for symbol, row in tables.items()}
+            for number, value in enumerate([squared, *gaps, *[theirs[3].bits_as(F32)] * is_mixed]):
+                slot(entry, number).store(value)
+
+        is_mixed = any(len(rows) > 1 for rows in tables.values())
+        with code.when(count > 0), code.loop(READ_AHEAD) as entry:
+            fetch(entry)
+        with code.loop(count) as entry:
+            squared, *gaps, species = (slot(entry, number).load(WIDTH) for number in range(len(scales) + 2))
+            fetch(entry + READ_AHEAD)
+            known = {symbol: _by_species(species.bits_as(I32), row) for symbol, row in tables.items()}
             counts = (squared > 0) & (squared < known[_CUTOFF]) if _CUTOFF in known else squared > 0
             for one, parts, value in zip(self.partners.sums, totals, self._values(known, squared), strict=True):
                 for total, gap in zip(parts, gaps, strict=False):

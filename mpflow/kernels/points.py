@@ -9,6 +9,7 @@ from mpflow.kernels.functions import nearest_integer
 from mpflow.kernels.vector import I32, I64, Pointer, Vec, join
 
 WIDTH = 8  # particles in a group, on any processor
+READ_AHEAD = 3  # entries of a list, between the one that is fetched and the one that is summed
 FULL_TURN = 2.0**32
 _ROUND = 1.5 * 2.0**52
 

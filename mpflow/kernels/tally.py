@@ -49,6 +49,10 @@ class TallyWriter:
     def load(self, group: Vec) -> dict[Row, Variable]:
         return {row: Variable(self._place(group, row).load(self.width)) for row in self.each_step}
 
+    def prefetch(self, group: Vec) -> None:
+        for row in self.each_step:
+            self._place(group, row).prefetch()
+
     def store(self, group: Vec, sums: dict[Row, Variable]) -> None:
         for row, variable in sums.items():
             self._place(group, row).store(variable.get())

@@ -157,6 +157,13 @@ class Pointer:
     def store(self, value: Vec) -> None:
         self.builder.store(value.value, self._typed(value.width), align=4)
 
+    def prefetch(self) -> None:
+        """A hint, which is harmless at any address."""
+        module, byte = self.builder.module, ir.IntType(8).as_pointer()
+        signature, name = ir.FunctionType(ir.VoidType(), [byte, I32, I32, I32]), "llvm.prefetch.p0"
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        self.builder.call(function, [self.builder.bitcast(self.value, byte), I32(0), I32(3), I32(1)])
+
 
 class Variable:
     """A value that changes in a loop. LLVM keeps it in registers where it can."""
@@ -197,9 +204,9 @@ class Code:
     def lane_numbers(self, width: int) -> Vec:
         return Vec(self.builder, ir.Constant(ir.VectorType(I64, width), list(range(width))))
 
-    def scratch(self, count: int) -> Pointer:
-        slot = Variable(self.real(0, count)).slot
-        return Pointer(self.builder, self.builder.bitcast(slot, F64.as_pointer()), F64)
+    def scratch(self, count: int, kind: Any = F64) -> Pointer:
+        slot = Variable(self.real(0).to(kind).widen(count)).slot
+        return Pointer(self.builder, self.builder.bitcast(slot, kind.as_pointer()), kind)
 
     @contextmanager
     def loop(self, count: Vec | int) -> Iterator[Vec]:

@@ -119,7 +119,9 @@ class Interaction:
         terms = sum(abs(factor[..., None] * (distances / self.length) ** k) for k, factor in reduced.items())
         if not np.max(terms) < _MOST_CANCELLATION:
             return None
-        return sp.Add(*(self._coefficient(factor) * SQUARED ** sp.Rational(k, 2) for k, factor in reduced.items()))
+        common = max(reduced) if max(reduced) < 0 else 0  # taken out, it saves a product and shortens the chain
+        rest = (self._coefficient(factor) * SQUARED ** sp.Rational(k - common, 2) for k, factor in reduced.items())
+        return SQUARED ** sp.Rational(common, 2) * sp.Add(*rest)
 
     def _hoisted(self, node: Expr) -> Expr:
         """With a coefficient for each part that holds no r."""
