@@ -14,7 +14,9 @@ validation: {anchors: warn, omitted_files: warn}
 nav:
   - index.md
   - tutorial.md
-  - Using it: [studies.md, estimators.md, choices.md, doubts.md, schemes.md, sde.md, particles.md]
+  - gallery.md
+  - Saying it: [studies.md, problems.md, sde.md, chains.md, fluids.md, scans.md]
+  - Trusting it: [estimators.md, choices.md, doubts.md, schemes.md]
   - Running it: [workflow.md, clusters.md, results.md, reference.md]
   - Evidence: [method.md, reproduction.md, performance.md]
   - Changing it: [extending.md, architecture.md]

@@ -51,18 +51,20 @@ def test_listed_forces_equal_the_sum_over_all_pairs(count, reach, shift, steps, 
     cutoff = reach * box
     fluid = {"particles": count, "density": 1, "pair": "exp(-r**2)", "cutoff": cutoff, "shift": shift}
     (cell,) = cells_of(Study(**GAS | {"system": {"fluid": fluid}, "timesteps": 0.02}))
-    paths, mechanics = Trajectories(cell, *steppers(cell), 0, 1).paths, build(cell.physics).mechanics
+    paths, fluid = Trajectories(cell, *steppers(cell), 0, 1).paths, build(cell.physics)
     rng = np.random.default_rng(seed)
-    for q in mechanics.q:  # about a corner of the box, and in several of its images
+    for q in fluid.positions:  # about a corner of the box, and in several of its images
         paths.state()[q][:] = box * (crowding * rng.uniform(-0.5, 0.5, count) + rng.integers(-2, 3, count))
     paths.advance(0, steps, None)
 
-    points, forces = (np.array([paths.state()[symbol] for symbol in part]) for part in (mechanics.q, mechanics.force))
+    points, forces = (np.array([paths.state()[symbol] for symbol in part]) for part in (fluid.positions, fluid.force))
     gaps = points[:, :, None] - points[:, None, :]
     gaps -= box * np.round(gaps / box)
     distances = np.linalg.norm(gaps, axis=0) + 2 * cutoff * np.eye(count)
     pushes = 2 * distances * np.exp(-(distances**2)) - (shift == "force") * 2 * cutoff * np.exp(-(cutoff**2))
-    np.testing.assert_allclose(forces, (gaps * pushes / distances * (distances < cutoff)).sum(axis=2), atol=1e-9)
+    rounding = 4 * 2.0**-24 * np.sqrt(count)  # of a float32 sum
+    terms = gaps * pushes / distances * (distances < cutoff)
+    assert np.all(abs(forces - terms.sum(axis=2)) <= rounding * (1 + abs(terms).sum(axis=2)))
 
 
 def test_an_ideal_gas_has_the_mobility_one_over_gamma():
@@ -114,7 +116,7 @@ def test_a_hundred_thousand_particles_start_safely():
     (cell,) = cells_of(Study(**SMALL | {"system": system, "estimators": None}))
     paths = Trajectories(cell, *steppers(cell), 0, 1).paths
     paths.advance(0, 10, None)
-    assert 1 < build(cell.physics).kinetic_energy(paths.state()) / 1.5 < 1.5
+    assert 1 < build(cell.physics).monitor(paths.state())["temperature"] < 1.5
 
 
 def test_a_box_too_small_for_the_cutoff_is_refused():

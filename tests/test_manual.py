@@ -1,11 +1,16 @@
 """What the README and the manual show is run as it stands there."""
 
+import json
 import re
 import sys
 
 import pandas as pd
 import pytest
 from support import ENVIRONMENT, ROOT, STANDARD_ERRORS, assert_agrees, blocks, command, copy_of_the_clone
+
+from mpflow import Study
+from mpflow.planning.grid import checked
+from mpflow.study.schema import points_of
 
 EXTENDING = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
 
@@ -45,6 +50,27 @@ def test_an_extension_is_one_file_and_one_registration(tmp_path, index):
     assert "DOUBT" not in command(*words, **options).stdout
     (row,) = pd.read_csv(clone / "out/limit.csv").itertuples()
     assert_agrees(row.estimate, row.stderr, float(exact), 0.02)
+
+
+def test_the_notebook_runs_and_draws(tmp_path):
+    words = ("execute", ROOT / "docs/notebook.ipynb", "--output", tmp_path / "run.ipynb")
+    command("jupyter", *words)
+    cells = json.loads((tmp_path / "run.ipynb").read_text(encoding="utf-8"))["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    assert float(re.search(r"the worst is (\S+)", str(outputs))[1]) < STANDARD_ERRORS
+
+
+def test_the_gallery_shows_its_files():
+    files = sorted(path.read_text(encoding="utf-8") for path in ROOT.glob("config/gallery/*.yaml"))
+    assert sorted(blocks("docs/gallery.md", "yaml")) == files
+
+
+@pytest.mark.parametrize("page", ["gallery", "problems", "fluids", "sde"])
+def test_the_studies_of_a_page_are_accepted(page, monkeypatch):
+    monkeypatch.chdir(ROOT / "config/gallery")
+    studies = [Study.from_text(text) for text in blocks(f"docs/{page}.md", "yaml")]
+    assert studies and all(checked(next(iter(points_of(one).values())) if one.scan else one) for one in studies)
 
 
 def test_every_doubt_is_explained():

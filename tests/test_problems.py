@@ -30,7 +30,7 @@ def test_a_ring_of_a_hundred():
 
 
 def test_lorenz_96():
-    """Its tolerance takes minutes, which benchmarks/size.py spends."""
+    """Its tolerance takes minutes, which benchmarks/gallery.py spends."""
     found = run(CASES / "lorenz96.yaml", tolerance=None, replicas=256)
     assert_agrees(found["limit"], np.hypot(found["limit_stderr"], 0.001), 0.142, 0.15)
     assert not doubts(found)

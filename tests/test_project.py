@@ -9,7 +9,8 @@ import yaml
 from support import ROOT, STANDARD_ERRORS, reference_table
 
 from mpflow import Study
-from mpflow.study.system import Chain, Fluid, System
+from mpflow.study.fluid import Fluid
+from mpflow.study.system import Chain, System
 
 
 def test_the_conda_environment_agrees_with_pyproject():
@@ -32,7 +33,7 @@ def test_the_published_tables_agree_with_the_exact_means(name, replicas, count):
 
 
 def test_every_key_is_in_the_study_reference():
-    page = (ROOT / "docs/studies.md").read_text(encoding="utf-8")
+    page = "".join((ROOT / f"docs/{name}.md").read_text(encoding="utf-8") for name in ("studies", "fluids"))
     assert [
         key for model in (Study, System, Chain, Fluid) for key in model.model_fields if f"`{key}`" not in page
     ] == []

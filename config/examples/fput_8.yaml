@@ -1,5 +1,4 @@
-# Heat conduction through a Fermi-Pasta-Ulam-Tsingou chain of 8 sites.
-# Snakemake plots the conductance against the length when it is given several of these.
+# Heat conduction through a Fermi-Pasta-Ulam-Tsingou chain of 8 sites, by three families of estimator.
 system:
   chain: {sites: 8, bond: r**2/2 + r**4/4, ends: fixed}
 measure: conductance

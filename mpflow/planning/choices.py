@@ -94,7 +94,9 @@ def _time(grid: Grid, window: float, pilot: Pilot) -> float:
     windows = _WINDOWS if _WINDOWS * window < pilot.time_worth(_DEAR_REPLICA) else _FEWEST_WINDOWS
     if any(one.needs_whole_run for one in grid.estimators):
         windows = _WINDOWS_FOR_WHOLE_RUNS
-    return round_time(max(max(windows, ensemble.fewest_windows) * window, pilot.time_worth(ensemble.replica_seconds)))
+    copies = 1 + max(len(one.drives) for one in grid.estimators)
+    worth_starting = pilot.time_worth(ensemble.replica_seconds / copies)
+    return round_time(max(max(windows, ensemble.fewest_windows) * window, worth_starting))
 
 
 def _choose_window(grid: Grid, pilot: Pilot, choices: Choices) -> None:

@@ -64,7 +64,7 @@ class Energies:
         if not (cutoffs > 0).all():
             raise StudyError("must be positive for every pair", key)
         if 2 * (longest := float(cutoffs.max())) > side:
-            fewest = math.ceil(self.density * (2 * longest) ** self.dimension)
+            fewest = math.ceil(round(self.density * (2 * longest) ** self.dimension, 9))
             remedy = (
                 f"use at least {fewest} particles" if not (self.fluid.box or self.fluid.start) else "use a larger box"
             )

@@ -1,4 +1,4 @@
-"""The direction in which an active particle drives itself (docs/particles.md).
+"""The direction in which an active particle drives itself (docs/fluids.md).
 
 It is drawn one step ahead, and a step feels the mean of its two ends. So a push along it is constant within a step,
 and both the scheme and its weight keep their order.

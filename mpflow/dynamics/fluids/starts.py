@@ -16,6 +16,7 @@ _BASES = {
 }
 _GENTLE = 2  # kT, to which overlaps are pushed
 _MOST_ROUNDS, _PUSHES_A_ROUND = 300, 6
+_ROUNDS_TO_A_KICK = 12  # at random, for what is still caught: two bonds that cross hold each other for ever
 _SEARCH = 1.3  # times the largest core: the pairs that one round looks at
 
 
@@ -44,13 +45,13 @@ def _chains(energies: Energies, firsts: Array, rng: np.random.Generator) -> Arra
     return np.asarray(steps.cumsum(axis=-1).reshape(len(firsts), -1))
 
 
-def _pushed_apart(energies: Energies, points: Array) -> Array:
+def _pushed_apart(energies: Energies, points: Array, rng: np.random.Generator) -> Array:
     """Each overlap, and each bond that is far from its usual lengths, moves its two ends by a part of its excess."""
     contents, types = energies.contents, energies.contents.types
     wanted, allowed = (energies.pairs.cores(energies.pair, depth / energies.beta) for depth in (_GENTLE, COMMON))
     wanted = np.where(allowed > 0, wanted, 0)  # a soft core may overlap
     usual = np.quantile(energies.stretches, [0.1, 0.9]) if len(contents.bonds) else np.zeros(2)
-    for _ in range(_MOST_ROUNDS if wanted.any() else 0):
+    for turn in range(1, _MOST_ROUNDS if wanted.any() else 0):
         pairs = tree_of(contents, points).query_pairs(_SEARCH * wanted.max(), output_type="ndarray")
         first, second = np.concatenate([pairs[np.lexsort(pairs.T)], contents.bonds]).T
         is_bond, kinds = np.arange(len(first)) >= len(pairs), (types[first], types[second])
@@ -58,12 +59,15 @@ def _pushed_apart(energies: Energies, points: Array) -> Array:
         for push in range(_PUSHES_A_ROUND):
             gaps = contents.nearest(points[:, first] - points[:, second])
             distances = np.linalg.norm(gaps, axis=0)
-            if not push and (distances >= allowed[kinds]).all() and (distances[is_bond] <= energies.bonds.length).all():
+            is_bad = (distances < allowed[kinds]) | (is_bond & (distances > energies.bonds.length))
+            if not push and not is_bad.any():
                 return points
             moves = gaps * (0.4 * (np.clip(distances, low, high) / distances - 1))
             points = points + [
                 np.bincount(first, move, energies.count) - np.bincount(second, move, energies.count) for move in moves
             ]
+        if turn % _ROUNDS_TO_A_KICK == 0:
+            points[:, first[is_bad]] += rng.normal(0, wanted.max() / 2, (len(points), is_bad.sum()))
     if wanted.any():
         raise MpflowError("found no start without overlaps; lower the fluid's `density`, or give it a `start` file")
     return points
@@ -80,4 +84,4 @@ def starting_points(energies: Energies, rng: np.random.Generator) -> Array:
     species = contents.types[:: bonds.chain_length if bonds else 1] + 0.0
     points = energies.settled(contents.sides * rng.uniform(-0.5, 0.5, (energies.dimension, len(species))), species, rng)
     points = _chains(energies, points, rng) if bonds else points
-    return points if energies.pair == 0 else _pushed_apart(energies, points)
+    return points if energies.pair == 0 else _pushed_apart(energies, points, rng)

@@ -34,7 +34,7 @@ def energy_and_pairs(energies: Energies, points: Array) -> tuple[float, Array]:
     contents, dimension, every = energies.contents, energies.dimension, math.ceil(energies.count / _MONITORED)
     centres = tree_of(contents, points[:, ::every])
     found = centres.sparse_distance_matrix(tree_of(contents, points), _reach(energies), output_type="ndarray")
-    found = np.sort(found[found["v"] > 0], order="v")
+    found = found[found["v"] > 0]
     counts, edges = np.histogram(found["v"], _BINS, (0, _reach(energies)))
     shells = (math.pi if dimension == 2 else 4 / 3 * math.pi) * np.diff(edges**dimension)
     ideal = shells * (energies.count - 1) / math.prod(contents.box) * centres.n

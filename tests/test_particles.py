@@ -1,0 +1,189 @@
+"""Mixtures, planes, polymers and active matter: their forces, their responses, their files and their errors."""
+
+import math
+
+import ase.io
+import numpy as np
+import pytest
+import sympy as sp
+from scipy.integrate import quad
+from support import CASES, DATA, assert_agrees, assert_right, cells_of, digits, doubts, reference_table, run
+
+import mpflow
+from mpflow import Study, StudyError
+from mpflow.batches.trajectories import Trajectories
+from mpflow.batches.worker import steppers
+from mpflow.dynamics import build
+from mpflow.dynamics.fluids.notation import Summed
+from mpflow.kernels import threads
+from mpflow.planning.grid import checked
+
+LAMMPS = DATA / "lammps"
+LJ = "4*(r^-12 - r^-6)"
+MIXTURE = Study.from_file(CASES / "kob-andersen.yaml").to_dict()["system"]["fluid"]
+UNSIZED_MIXTURE = {key: MIXTURE[key] for key in ("pair", "pairs", "cutoff", "shift")} | {"species": {"A": {}, "B": {}}}
+KREMER_GREST = {"pair": LJ, "cutoff": 2 ** (1 / 6), "shift": "energy"}
+FENE = "-15*1.5^2*log(1 - (r/1.5)^2)"
+SHORT = {"timesteps": 0.004, "replicas": 2, "time": 4, "window": 0.4, "burn_in": 0.4, "measure": "mobility"}
+
+
+def trajectories(study):
+    (cell,) = cells_of(Study(**study))
+    return Trajectories(cell, *steppers(cell), 0, 1), build(cell.physics)
+
+
+@pytest.mark.parametrize(
+    ("name", "fluid", "precision"),
+    [
+        ("mixture", UNSIZED_MIXTURE, 3e-6),
+        ("plane", {"pair": LJ, "cutoff": 2.5, "dimensions": 2}, 3e-6),
+        ("melt", KREMER_GREST | {"bonds": {"potential": FENE}}, 3e-6),
+        ("table", {"pair": "U(r)", "cutoff": 2.4, "shift": "none"}, 3e-6),
+    ],
+)
+def test_forces_energies_and_virials_are_those_of_lammps(name, fluid, precision):
+    """The precision is what a twelfth power makes of a float32 distance."""
+    system = {"fluid": fluid | {"start": str(LAMMPS / f"{name}.data")}, "dynamics": "overdamped"}
+    system |= {"tables": {"U": str(LAMMPS / "pair.dat")}} if name == "table" else {}
+    asked = {"forcing": {"parameter": "beta"}, "observables": {"u": "potential_energy", "P": "pressure"}}
+    ours, dynamics = trajectories(SHORT | {"system": system, "measure": None} | asked)
+    theirs, paths = reference_table(f"lammps/{name}"), ours.paths
+    ours.advance(0)
+    energy, pressure = (paths.measure(part.replace(Summed, sp.Id)).item() for part in dynamics.observables[:2])
+    forces = np.array([paths.state()[part] for part in dynamics.force])
+    expected = theirs[["fx", "fy", "fz"][: len(forces)]].to_numpy().T
+    np.testing.assert_allclose(forces, expected, rtol=0, atol=precision * abs(expected).max())
+    assert energy == pytest.approx(theirs["energy"].mean(), abs=precision * abs(theirs["energy"]).mean())
+    assert pressure - dynamics.energies.density == pytest.approx(
+        theirs["virial"].sum(), abs=precision * abs(theirs["virial"]).sum()
+    )
+
+
+@pytest.mark.parametrize(("name", "exact", "precision"), [("active-trap", -3.77778, 0.01), ("rouse", 0.2, 0.025)])
+def test_an_exact_case_gives_its_value(name, exact, precision):
+    assert_right(run(CASES / f"{name}.yaml", time=2000), exact, precision)
+
+
+def test_the_heat_capacity_and_the_means_of_a_liquid():
+    found = run(CASES / "lj-pressure.yaml", tolerance=None, replicas=2, time=600, window=2, burn_in=20).squeeze()
+    energy = found.sel(observable="u")
+    assert_agrees(energy["estimate"], np.hypot(energy["stderr"], 0.02), -0.7787, 0.1)
+    # The equation of state is good to about 0.1% in u, and 1% in P.
+    assert_agrees(found["mean"], np.hypot(found["mean_stderr"].values, [0.005, 0.01]), [-4.429, 0.990], 0.005)
+
+
+def test_each_species_has_the_mobility_of_its_own_friction():
+    species = {"light": {"count": 30, "mass": 0.5, "gamma": 2}, "heavy": {"count": 11, "mass": 3, "gamma": 4}}
+    found = run({"system": {"fluid": {"species": species, "box": [5, 9]}}, "measure": "mobility"}, time=5000)
+    assert found["observable"].values.tolist() == ["mobility_light", "mobility_heavy"]
+    assert_right(found, [0.5, 0.25], 0.01)
+
+
+@pytest.mark.parametrize("estimator", ["mp2-sliding", "static"])
+def test_the_energy_of_dumbbells_follows_their_bonds(estimator):
+    def energy(k):
+        def moment(power):
+            return quad(lambda r: r**2 * (k * (r - 1) ** 2) ** power * math.exp(-k * (r - 1) ** 2), 0, 6)[0]
+
+        return moment(1) / moment(0) / 2
+
+    fluid = {"particles": 16, "box": [12, 12, 12], "bonds": {"potential": "k*(r - 1)^2", "chain_length": 2}}
+    study = {"system": {"fluid": fluid, "parameters": {"k": 2}, "gamma": 2}, "forcing": {"parameter": "k"}}
+    found = run(study, observables={"u": "potential_energy"}, estimators=estimator, replicas=2, time=3e4)
+    assert_right(found, (energy(2.001) - energy(1.999)) / 0.002, 0.1)
+
+
+def test_the_spread_of_active_spheres_follows_their_speed_and_their_persistence():
+    """In a trap of unit stiffness, ⟨r²⟩ = 3 + speed² τ/(1 + τ)."""
+    fluid = {"particles": 200, "box": [30, 30, 30], "external": "(x^2 + y^2 + z^2)/2"}
+    system = {"fluid": fluid | {"active": {"speed": "v", "persistence": "tau"}}, "dynamics": "overdamped"}
+    study = {"system": system | {"parameters": {"v": 2, "tau": 1}}, "observables": {"f": "x^2 + y^2 + z^2"}}
+    assert_right(run(study, forcing={"parameter": "v"}, replicas=2, time=600), 2, 0.02)
+    assert_right(
+        run(study, forcing={"parameter": "tau"}, replicas=2, time=300, window=4, burn_in=12, eta=0.01), 1, 0.04
+    )
+
+
+def test_a_scan_of_a_fluid_gives_each_susceptibility():
+    system = {"fluid": {"particles": 64, "density": 0.5}, "mass": 2}
+    study = {"system": system, "measure": "mobility", "scan": {"gamma": [1, 3]}, "frequencies": [0.5, 1.5]}
+    found = run(study, replicas=2, time=2000)
+    exact = 1 / (found["gamma"] - 2j * found["frequency"])
+    for part, values in (("real", exact.real), ("imag", exact.imag)):
+        value, error = (found[part + end].squeeze() for end in ("", "_stderr"))
+        assert_agrees(value, error, values.transpose(*value.dims), 0.03)
+
+
+def test_a_kremer_grest_melt_runs_and_its_last_configuration_starts_another(tmp_path):
+    fluid = KREMER_GREST | {"particles": 200, "density": 0.85, "bonds": {"potential": FENE, "chain_length": 10}}
+    found = run(SHORT | {"system": {"fluid": fluid}, "timesteps": 0.008, "burn_in": 20, "time": 40}, tmp_path)
+    assert_agrees(found["temperature"][..., -1], np.sqrt(2 / 600 / 2), 1, 0.05)
+    atoms = ase.io.read(tmp_path / "last.extxyz")
+    bonds = [atoms.get_distance(i, i + 1, mic=True) for i in range(199) if (i + 1) % 10]
+    assert_agrees(np.mean(bonds), np.std(bonds) / np.sqrt(180), 0.965, 0.01)  # Kremer and Grest (1990) give 0.97
+
+    again = KREMER_GREST | {"start": str(tmp_path / "last.data"), "bonds": {"potential": FENE}}
+    contents = Study(**SHORT, system={"fluid": again}).system.fluid.contents
+    np.testing.assert_allclose(contents.bond_lengths(contents.positions), bonds, rtol=1e-7)
+
+
+def test_extended_xyz_keeps_the_species_and_the_plane(tmp_path):
+    fluid = {"species": {"small": {"count": 5}, "big": {"count": 3}}, "box": [4, 7]}
+    run(SHORT | {"system": {"fluid": fluid}}, tmp_path)
+    read = {"species": {"small": {}, "big": {}}, "dimensions": 2, "start": str(tmp_path / "last.extxyz")}
+    contents = Study(**SHORT, system={"fluid": read}).system.fluid.contents
+    assert (contents.box, contents.types.tolist()) == ((4, 7), [0] * 5 + [1] * 3)
+    np.testing.assert_allclose(contents.positions.T, ase.io.read(tmp_path / "last.extxyz").positions[:, :2], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "asked", [{}, {"measure": None, "forcing": {"parameter": "beta"}, "observables": {"P": "pressure"}}]
+)
+def test_threads_change_no_digit(asked):
+    fluid = {"particles": 6010, "density": 0.6, "pair": LJ, "cutoff": 2.5}
+    study, sums = SHORT | {"system": {"fluid": fluid}, "time": 0.4, "window": 0.04, "burn_in": 0.1} | asked, []
+    for count in (1, 3):
+        with threads.sharing(count):
+            assert (ours := trajectories(study)[0]).advance(10**6)
+        sums.append({series: values.tobytes() for series, values in ours.sums.items()})
+    assert sums[0] == sums[1]
+
+
+def test_a_mixture_from_a_file_gives_the_same_digits_on_a_cluster_and_again_from_its_folder(tmp_path, capsys):
+    study = SHORT | {"system": {"fluid": UNSIZED_MIXTURE | {"start": str(LAMMPS / "mixture.data")}}}
+    alone = digits(run(study))
+    assert digits(mpflow.run(study, tmp_path, workers=2)) == digits(run(study, tmp_path)) == alone
+    assert "computed 0" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("fluid", "message"),
+    [
+        ({"particles": 50, "box": [4, 30], "pair": LJ, "cutoff": 2.5}, "cutoff.*smaller than twice the cutoff"),
+        (
+            {"particles": 10, "box": [3, 3], "bonds": {"potential": "r^2", "chain_length": 5}},
+            "longer than half the box",
+        ),
+        (MIXTURE | {"pairs": {key: MIXTURE["pairs"][key] for key in ("A-A", "B-B")}}, "the pair A-B is missing"),
+        ({"particles": 100, "start": str(LAMMPS / "table.data")}, "particles.*`start` file, which has 216 particles"),
+        ({"density": 0.5, "start": str(LAMMPS / "table.data")}, "density.*which has a density of 0.7"),
+        ({"species": {"A": {"count": 1}, "B": {}}, "start": str(LAMMPS / "mixture.data")}, "count.*has 256 of them"),
+        ({"start": str(LAMMPS / "melt.data")}, "bonds.*has 180 bonds"),
+        ({"start": str(LAMMPS / "plane.data")}, "one plane; set `dimensions`"),
+        ({"start": str(LAMMPS / "pair.dat")}, "ASE cannot read"),
+        ({"start": "nowhere.data"}, "cannot read .*nowhere.data"),
+    ],
+)
+def test_a_fluid_that_cannot_be_is_refused_with_the_cause(fluid, message):
+    with pytest.raises(StudyError, match=message):
+        checked(Study(**SHORT, system={"fluid": fluid}))
+
+
+def test_mp_and_nemd_agree_on_the_mobility_of_active_discs():
+    fluid = {"particles": 24, "box": [7, 7], "pair": "20*(1 - r)^2", "cutoff": 1}
+    system = {"fluid": fluid | {"active": {"speed": 5, "persistence": 0.3}}, "dynamics": "overdamped"}
+    lengths = {"timesteps": 0.005, "window": 2, "burn_in": 5, "time": 4000, "replicas": 2, "eta": 1}
+    found = run({"system": system, "measure": "mobility", "estimators": ["mp2-sliding", "nemd"]} | lengths).squeeze()
+    mp, nemd = found["estimate"].values
+    assert_agrees(mp, np.hypot(*found["stderr"].values), nemd, 0.04)
+    assert mp < 0.8 and not doubts(found)
