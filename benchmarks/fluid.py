@@ -104,9 +104,8 @@ def size() -> None:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         lags, each = run.schedule.lags, seconds / (count * run.schedule.total) * 1e9
-        print(
-            f"{count} particles, {lags} lags: {peak / count:.0f} bytes each, and {run.schedule.total} steps of {each:.0f} ns each"
-        )
+        print(f"{count} particles, {lags} lags: {peak / count:.0f} bytes each,", end=" ")
+        print(f"and {run.schedule.total} steps of {each:.0f} ns each", flush=True)
         del run
 
 

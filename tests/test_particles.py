@@ -144,7 +144,8 @@ def test_threads_change_no_digit(asked):
     study, sums = SHORT | {"system": {"fluid": fluid}, "time": 0.4, "window": 0.04, "burn_in": 0.1} | asked, []
     for count in (1, 3):
         with threads.sharing(count):
-            assert (ours := trajectories(study)[0]).advance(10**6)
+            ours = trajectories(study)[0]
+            assert ours.advance(10**6)
         sums.append({series: values.tobytes() for series, values in ours.sums.items()})
     assert sums[0] == sums[1]
 

@@ -248,7 +248,7 @@ class ListWriter:
         return runs.get()
 
     def _cut_into_pieces(self, lane: Vec, runs: Vec) -> Vec:
-        """Of a vector's length. Each has twice its first slot, and the slots that its run has left. Returns how many."""
+        """Each is a vector long, with twice its first slot and the slots that its run has left. Returns how many."""
         code, pieces = self.code, Variable(self.code.integer(0))
         offsets = code.lane_numbers(WIDTH).to(I32) * WIDTH
         with code.loop(runs) as run:

@@ -231,7 +231,8 @@ class System(Section):
         meanings = dict.fromkeys([*self.letters, FREE_INDEX] * bool(self.size), "has a meaning where there is a `size`")
         momenta = [f"p_{name}" for name in self.variables or ()] * ("p" in self.letters)
         groups: dict[str, Any] = {"variables": [*(self.variables or ()), *momenta], "parameters": self.parameters}
-        for key, names in (groups | {"definitions": self.definitions, "tables": self.tables}).items():
+        groups |= {"definitions": self.definitions, "tables": self.tables}
+        for key, names in groups.items():
             for name in names:
                 if (word := identifier(name)) in meanings:
                     raise InnerError(f"the name {name} {meanings[word]}; choose another", key, name)

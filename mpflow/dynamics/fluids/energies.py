@@ -205,5 +205,5 @@ class Energies:
         if self.fluid.bonds:
             curvatures = self.bonds.values(self.bond.diff(R, 2), self.bonds.inward(self.bonds.reach[0]))
             total += 2 * np.bincount(self.contents.bonds.ravel()).max() * float(np.nanmax(abs(curvatures)))
-        curvatures = sum(abs(evaluate(self.given.fix(self.external).diff(q, 2), self.typical)) for q in self.positions)
-        return total + float(np.quantile(curvatures, 0.99))
+        of_the_trap = sum(abs(evaluate(self.given.fix(self.external).diff(q, 2), self.typical)) for q in self.positions)
+        return total + float(np.quantile(of_the_trap, 0.99))
