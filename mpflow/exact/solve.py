@@ -31,7 +31,7 @@ class Request:
 
 def _units(dynamics: Dynamics) -> Units:
     if not (model := dynamics.gibbs_mechanics()):
-        raise OutOfReach("the solvers cover a few coordinates with inertia, in equilibrium in a smooth formula")
+        raise OutOfReach("the solvers cover a few coordinates with inertia, in equilibrium, with no table or wall")
     mechanics, potential, periods, typical = model
     expressions = [potential, *dynamics.observables, *(part for one in dynamics.forcings for part in one)]
     if any(isinstance(node, Where | Floor | sp.atan2) for node in nodes(expressions)):
