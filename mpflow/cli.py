@@ -136,7 +136,9 @@ def init(path: Path) -> None:
 @commands.command()
 def schema() -> None:
     """Print the JSON Schema of a study, for editors."""
-    click.echo(json.dumps(mpflow.Study.model_json_schema(), indent=2))
+    from mpflow.study.schema import json_schema
+
+    click.echo(json.dumps(json_schema(), indent=2))
 
 
 @commands.command()

@@ -18,7 +18,8 @@ import mpflow
 
 def test_the_public_names_stay():
     released = {"run", "Study", "slurm_client", "MpflowError", "StudyError", "DivergenceError", "__version__"}
-    assert released | {"open_sums", "plot_convergence", "plot_variance", "plot_window"} == set(mpflow.__all__)
+    plots = {f"plot_{name}" for name in ("convergence", "response", "scan", "variance", "window")}
+    assert released | plots | {"open_sums"} == set(mpflow.__all__)
     assert all(hasattr(mpflow, name) for name in mpflow.__all__)
 
 
@@ -107,6 +108,6 @@ def test_init_overwrites_nothing_and_check_prints_the_same_study(tmp_path):
 
 def test_the_schema_accepts_the_shipped_studies_and_refuses_a_misspelt_key():
     validator = jsonschema.Draft202012Validator(json.loads(command("mpflow", "schema").stdout))
-    for path in [*ROOT.glob("config/example*.yaml"), *ROOT.glob("config/examples/*.yaml")]:
+    for path in [*ROOT.glob("config/example*.yaml"), *ROOT.glob("config/*/*.yaml"), *ROOT.glob("tests/cases/*.yaml")]:
         validator.validate(yaml.safe_load(path.read_text(encoding="utf-8")))
     assert not validator.is_valid(PENDULUM | {"replica": 5})

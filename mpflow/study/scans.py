@@ -18,6 +18,7 @@ _OF_A_SECTION = {
     ("fluid", "bonds"): ("chain_length",),
     ("fluid", "active"): ("speed", "persistence"),
 }
+SECTION_KEYS = frozenset(key for keys in _OF_A_SECTION.values() for key in keys)
 # A name becomes a column and a dimension, so it cannot be one that results have.
 _TAKEN = """scheme estimator forcing observable timestep estimate stderr variance replicas reference mean mean_stderr
 doubt limit limit_stderr limit_doubt method diverged frequency real imag real_stderr imag_stderr delay impulse

@@ -349,3 +349,12 @@ def _check_sizes(study: Study) -> None:
     if pairs and not any(pairs):
         problem = f"{study.estimators[0]} needs a second-order scheme, such as BACAB or taylor2; add one to `schemes`"
         raise StudyError(problem, ("estimators",))
+
+
+def json_schema() -> dict[str, Any]:
+    """For editors. A key whose values a `scan` may give is not required in its own place."""
+    schema = Study.model_json_schema()
+    for section in schema["$defs"].values():
+        section["required"] = [key for key in section.get("required", ()) if key not in scans.SECTION_KEYS]
+    schema["$defs"]["Initial"]["additionalProperties"] = SCALAR  # the study's own `variables`
+    return schema
