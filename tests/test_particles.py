@@ -66,10 +66,21 @@ def test_an_exact_case_gives_its_value(name, exact, precision):
 
 def test_the_heat_capacity_and_the_means_of_a_liquid():
     found = run(CASES / "lj-pressure.yaml", tolerance=None, replicas=2, time=600, window=2, burn_in=20).squeeze()
+    assert found.attrs["method"] == "static"
     energy = found.sel(observable="u")
     assert_agrees(energy["estimate"], np.hypot(energy["stderr"], 0.02), -0.7787, 0.1)
     # The equation of state is good to about 0.1% in u, and 1% in P.
     assert_agrees(found["mean"], np.hypot(found["mean_stderr"].values, [0.005, 0.01]), [-4.429, 0.990], 0.005)
+
+
+def test_a_weak_bath_sets_the_window_of_a_heat_capacity():
+    """Collisions are far quicker, and the window that they suggest holds a small part of the response."""
+    liquid = Study.from_file(CASES / "lj-pressure.yaml").to_dict()
+    liquid["system"] |= {"gamma": 0.25, "fluid": liquid["system"]["fluid"] | {"particles": 108}}
+    lengths = {"tolerance": None, "replicas": 2, "time": 16, "window": 2, "burn_in": 20}
+    found = run(liquid, estimators=["mp2-sliding", "static"], **lengths)
+    assert any("a mode that decays over a time of 4" in warning for warning in found.attrs["warnings"])
+    assert all("window too short" in doubt for doubt in found["doubt"].sel(estimator="mp2-sliding").values.flat)
 
 
 def test_each_species_has_the_mobility_of_its_own_friction():

@@ -31,6 +31,9 @@ _MP, _GK, _BLEND, _STATIC, _TANGENT = "mp{}-sliding", "gk{}-sliding", "blend{}-s
 _TRIAL_SECONDS = 0.1  # of work in one trial, which then knows a variance to about a tenth
 _TRIAL_REPLICAS, _TRIAL_WINDOWS = 2048, 64  # at most
 _CLEAR_GAIN = 1.2  # below which the simpler method stays
+# A trial of a few long replicas knows a variance only to a factor of 2, and misses a slow tail, which flatters any
+# estimator with a window. So below that many samples, `static` is favoured.
+_FEW_SAMPLES, _STATIC_FAVOUR = 64, 4.0
 _FEWEST_EVENTS = 8  # that carry a trial's variance, for it to be believed
 # The work that a run must still face, in seconds, for a dearer search to be worth its own time.
 _WORTH_A_FIT, _WORTH_A_TANGENT = 0.5, 10.0
@@ -59,6 +62,7 @@ class _Trial:
     variances: Array  # of one replica of the run
     seconds: float  # of work for one replica of this method alone
     is_sound: bool
+    favour: float  # what its work is divided by, where methods are ranked
 
 
 class Trials:
@@ -102,7 +106,9 @@ class Trials:
                 estimate.stderr**2 * sampled.replicas / self.shortening,
                 bool(carried >= min(_FEWEST_EVENTS, samples / 40)),
             )
-            found[family] = _Trial(replace(method, family=family), estimate.value, variances, alone.seconds, is_sound)
+            favour = _STATIC_FAVOUR if family == _STATIC and samples < _FEW_SAMPLES else 1.0
+            own = replace(method, family=family)
+            found[family] = _Trial(own, estimate.value, variances, alone.seconds, is_sound, favour)
         return found
 
     def _work(self, trial: _Trial) -> float:
@@ -117,7 +123,7 @@ class Trials:
         """A variance that rests on a few events may be far too small, so it beats no other."""
         best = self.trials[0]
         for trial in self.trials[1:]:
-            is_clear = _CLEAR_GAIN * self._work(trial) < self._work(best)
+            is_clear = _CLEAR_GAIN * self._work(trial) / trial.favour < self._work(best) / best.favour
             if trial.is_sound and (is_clear or (not best.is_sound and best.method.family == _TANGENT)):
                 best = trial
         return best

@@ -124,6 +124,17 @@ class InertialFluid(Fluid):
         spreads = np.sqrt(np.array(self.masses) / self.beta)[self.contents.types]
         return super().start(draws) | {p: spreads * draws.normal(2 * axis) for axis, p in enumerate(self.momenta)}
 
+    def relaxation_time(self) -> float:
+        """Collisions keep the energy and the total momentum, so only the bath relaxes them, over about m/γ.
+
+        A parameter changes the one, and a uniform force the other.
+        """
+        moves_them = not self.study.measure and any(
+            not isinstance(one, tuple) or symbols_in(one).isdisjoint(self.positions)
+            for one in self.given.forcings.values()
+        )
+        return max(super().relaxation_time(), *(moves_them / one.friction_rate for one in self.mechanics))
+
     def safe_timestep(self) -> float:
         mass = min(self.masses)
         rates = [math.sqrt(self.energies.stiffness(self.push) / mass), 3 * self.friction_rate]
