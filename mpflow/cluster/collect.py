@@ -133,7 +133,7 @@ class Collector:
         busy = [job for job in self._jobs if not job.finished]
         done = sum(job.replicas * job.cell.seconds for job in self._jobs)
         left = sum((job.wanted - job.replicas) * job.cell.seconds for job in busy)
-        self._progress.show(", ".join(dict.fromkeys(job.label for job in busy)), done, left, self.pool.threads())
+        self._progress.show([job.label for job in busy], done, left, self.pool.threads())
 
     def _task_seconds(self) -> float:
         return min(pacing.task_seconds(self.pool.threads()), self._longest_task)

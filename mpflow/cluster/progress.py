@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+from collections.abc import Sequence
 from typing import Any
 
 from tqdm import tqdm
@@ -10,6 +11,13 @@ from tqdm import tqdm
 from mpflow.messages import duration, log, shown
 
 _LOG_EVERY = 10.0  # seconds
+_LABEL_COLUMNS = 32  # so that the points of a scan do not push the bar off its line
+
+
+def _named(labels: Sequence[str]) -> str:
+    names = list(dict.fromkeys(labels))
+    whole = ", ".join(names)
+    return whole if len(names) < 2 or len(whole) <= _LABEL_COLUMNS else f"{names[0]} and {len(names) - 1} more"
 
 
 class Progress:
@@ -33,10 +41,10 @@ class Progress:
     def count(self, work: float, steps: float) -> None:
         self._computed, self._steps = self._computed + work, self._steps + steps
 
-    def show(self, label: str, done: float, left: float, threads: int) -> None:
+    def show(self, labels: Sequence[str], done: float, left: float, threads: int) -> None:
         if self._started is None:
             return
-        now = time.monotonic()
+        now, label = time.monotonic(), _named(labels)
         elapsed, share = max(now - self._started, 1e-3), done / (done + left or 1)
         status = "starting" if threads else "waiting for workers"
         if threads and self._computed:
