@@ -36,6 +36,7 @@ def test_every_dialect_gives_the_same_study(tmp_path, encoding, end):
         for head in ("", f"Énergie libre à 300 K{end}x{between}F (kJ/mol){end}", f'# made by gmx{end}@ title "F"{end}'):
             assert read(tmp_path, text(between, mark, end, head), encoding) == plain, (between, mark, head)
     assert read(tmp_path, text(",", ",", end, rows=quoted[::-1]), encoding) == plain
+    assert read(tmp_path, text(end=end, head=f"Version 1.5{end}Run 3{end}"), encoding) == plain
 
 
 @pytest.mark.parametrize(
@@ -47,6 +48,9 @@ def test_every_dialect_gives_the_same_study(tmp_path, encoding, end):
         (text() + "2.6 high\n", "u.dat:52: 'high' is not a number"),
         (text() + "2.5 1\n", "u.dat:52: this point has been given before"),
         (text(rows=ROWS[:3]), "needs finite values"),
+        ("x F\n(2.55) 30.2775\n" + text(), r"u.dat:2: '\(2.55\)' is not a number"),
+        ("2,55-;30,2775\n" + text(";", ","), "u.dat:1: '55-' is not a number"),
+        (text(rows=[(*row, "checked") for row in ROWS]), "'checked' is not a number"),
         ("x F\n", "no row of numbers"),
     ],
 )

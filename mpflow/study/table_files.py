@@ -15,6 +15,9 @@ _COMMENT = re.compile(r"(#|@|%|!|//).*")
 _NUMBER = re.compile(r"[-+]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?|inf(inity)?|nan)", re.IGNORECASE)
 _BETWEEN = re.compile(r"[\s,;]+")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+# Unicode's own normal form would also turn 10² into 102.
+_FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1)}
+_PLAIN = _FULL_WIDTH | {0xA0: " ", 0x2212: "-", 0xFEFF: "", 0x1A: ""}
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ def _text(path: Path) -> str:
         raise ValueError(f"{path}: {error.problem}") from None
     if "\0" in text:
         raise ValueError(f"{path} is not text; save it as columns of numbers")
-    return re.sub("\r+\n?", "\n", text).translate({0xA0: " ", 0x2212: "-", 0xFEFF: "", 0x1A: ""})
+    return re.sub("\r+\n?", "\n", text).translate(_PLAIN)
 
 
 def _periodic(text: str) -> list[bool]:
@@ -48,24 +51,33 @@ def _periodic(text: str) -> list[bool]:
     return [line.split()[-1] == "1" for line in colvars[1].splitlines()] if colvars else []
 
 
+def _is_like_a_row(line: str, words: list[str]) -> bool:
+    """A title may hold a number too, but seldom this many, and then a whole one."""
+    numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
+    has_digits = re.search(r"\d[.,]\d", line) or all(re.search(r"\d", word) for word in words)
+    return bool(has_digits) and 2 * numbers >= len(words)
+
+
 def _data_lines(text: str, path: Path) -> dict[int, str]:
     """Titles and headers may stand before the first row. Any other text is a row that has been damaged."""
     found: dict[int, str] = {}
-    ended = 0
+    ended, damage = 0, ""
     for place, written in enumerate(text.split("\n"), 1):
         line = _COMMENT.sub("", written).strip(" ")
         words = [word for word in _BETWEEN.split(line.replace('"', " ")) if word]
         if words == ["&"] and found:
             ended = place
-        elif words and all(map(_NUMBER.fullmatch, words)):
+        elif word := next((word for word in words if not _NUMBER.fullmatch(word)), None):
+            damage = f"{path}:{place}: {word[:30]!r} is not a number; start a comment or a title with #"
+            damage *= bool(found) or _is_like_a_row(line, words)
+        elif words:
             if ended:
                 raise ValueError(f"{path}:{ended}: a second set of data starts here; keep one")
             found[place] = line
-        elif words and found:
-            word = next(word for word in words if not _NUMBER.fullmatch(word))
-            raise ValueError(f"{path}:{place}: {word[:30]!r} is not a number; start a comment with #")
-    if not found:
-        raise ValueError(f"{path} has no row of numbers")
+        if damage and found:
+            break
+    if damage or not found:
+        raise ValueError(damage or f"{path} has no row of numbers")
     return found
 
 
