@@ -120,12 +120,7 @@ class _Writer:
                 scope = _SiteScope(self, {}, self.shared_sums(program.readings.expressions))
                 tally.record(sums, [scope.value(expression) for expression in program.readings.expressions])
                 self.run(program.after)
-                if program.readings.pairs:
-                    to_block_end.add(-1)
-                    with code.rarely(to_block_end.get().equals(0)):
-                        tally.end_block(group, sums)
-                        tally.turn()
-                        to_block_end.set(tally.block)
+                tally.count_down(to_block_end, group, sums)
             tally.store(group, sums)
 
     def place(self, symbol: Symbol, row: Vec, memory: Pointer | None = None) -> Pointer:

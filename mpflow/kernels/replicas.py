@@ -54,12 +54,7 @@ class ReplicaStepper(Stepper):
                     scope.assign(stage.updates)
                 for symbol, variable in state.items():
                     variable.set(scope.value(symbol))
-                if program.readings.pairs:
-                    to_block_end.add(-1)
-                    with code.rarely(to_block_end.get().equals(0)):
-                        tally.end_block(group, sums)
-                        tally.turn()
-                        to_block_end.set(tally.block)
+                tally.count_down(to_block_end, group, sums)
 
             tally.store(group, sums)
             for symbol, variable in state.items():

@@ -97,6 +97,15 @@ class TallyWriter:
                             place.store(place.load(width) + block_sums[observable] * start)
             (history + self._oldest() * width).store(sums["S", source].get())
 
+    def count_down(self, to_block_end: Variable, group: Vec, sums: dict[Row, Variable]) -> None:
+        """After each step of a group that goes through time alone."""
+        if self.readings.pairs:
+            to_block_end.add(-1)
+            with self.code.rarely(to_block_end.get().equals(0)):
+                self.end_block(group, sums)
+                self.turn()
+                to_block_end.set(self.block)
+
     def rewind(self) -> None:
         """To the ring's position at the start of the call."""
         self.newest.set(self._first_newest)
