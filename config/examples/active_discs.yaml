@@ -8,11 +8,11 @@ system:
     active: {speed: 0, persistence: 0.3}
   dynamics: overdamped
 measure: mobility
-scan: {speed: [0, 1, 2, 3, 4]}
+scan: {speed: [0, 1, 2, 4]}
 estimators: [mp2-sliding, nemd]
 timesteps: [0.004]
 replicas: 2
-time: 3e4
+time: 1e4
 window: 3
 burn_in: 10
 eta: 0.7

@@ -3,3 +3,4 @@ measure: mobility
 scan: {gamma: [0.03, 0.1, 0.3, 1, 3, 10, 30]}
 estimators: auto
 replicas: 4000
+exact: always
