@@ -8,7 +8,7 @@ from pathlib import Path
 
 import dask
 import pytest
-from support import ENVIRONMENT, PENDULUM, start, write_study
+from support import ENVIRONMENT, PENDULUM, ROOT, start, write_study
 from test_clusters import wait_for
 
 import mpflow
@@ -105,3 +105,23 @@ def test_the_jobs_end_however_the_run_does(slurm, tmp_path, how):
         process.send_signal(how)
     wait_for(lambda: not list(tmp_path.glob(".mpflow-keys-*")))
     assert Path("cancelled").read_text().split() == ["--quiet", "1", "2"]
+
+
+def test_ctrl_c_is_not_taken_for_success(slurm, tmp_path):
+    Path("slurm.yaml").write_text("scheduler_options: {host: 127.0.0.1}\n")
+    words = ("mpflow", "run", write_study(tmp_path / "s.yaml", PENDULUM), "--slurm", "slurm.yaml")
+    with start(*words, env=ENVIRONMENT | {"PATH": f"{tmp_path}{os.pathsep}{ENVIRONMENT['PATH']}"}) as process:
+        next(line for line in process.stderr if line.startswith("dashboard"))
+        process.send_signal(signal.SIGINT)
+        assert "interrupted" in process.communicate()[1]
+    assert process.returncode == 130
+    assert Path("cancelled").read_text().split() == ["--quiet", "1"]
+
+
+def test_the_workflow_submits_its_jobs_from_a_thread(slurm, tmp_path):
+    slurm(sbatch="echo 'sbatch: error: invalid partition specified' >&2; exit 1")
+    Path("slurm.yaml").write_text("scheduler_options: {host: 127.0.0.1}\n")
+    write_study(tmp_path / "s.yaml", PENDULUM)
+    words = ("snakemake", "-c1", "--snakefile", ROOT / "Snakefile", "--config", "studies=[s.yaml]", "slurm=slurm.yaml")
+    with start(*words, env=ENVIRONMENT | {"PATH": f"{tmp_path}{os.pathsep}{ENVIRONMENT['PATH']}"}) as process:
+        assert "invalid partition" in process.communicate()[1]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import yaml
 
@@ -62,7 +63,10 @@ def slurm_client(jobs: int = 1, **options: Any) -> Iterator[Any]:
     """
     try:
         import cryptography  # noqa: F401
-        from dask_jobqueue import SLURMCluster
+
+        # Its import would make Ctrl-C exit with status 0, and fails outside the main thread, where Snakemake's jobs are.
+        with mock.patch("signal.signal"):
+            from dask_jobqueue import SLURMCluster
     except ImportError:
         raise MpflowError("SLURM needs the slurm extra: run `pip install '.[slurm]'` in mpflow's clone") from None
     import dask
