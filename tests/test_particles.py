@@ -199,3 +199,11 @@ def test_mp_and_nemd_agree_on_the_mobility_of_active_discs():
     mp, nemd = found["estimate"].values
     assert_agrees(mp, np.hypot(*found["stderr"].values), nemd, 0.04)
     assert mp < 0.8 and not doubts(found)
+
+
+def test_free_brownian_particles_have_their_mobility_with_no_error_and_no_doubt():
+    fluid = {"species": {"fast": {"count": 20}, "slow": {"count": 20, "gamma": 4}}, "box": [6, 6, 6]}
+    found = run({"system": {"fluid": fluid, "dynamics": "overdamped"}, "measure": "mobility", "timesteps": 0.01})
+    assert found["estimate"].values.ravel().tolist() == [1, 0.25]
+    assert not found["stderr"].any()
+    assert not doubts(found)

@@ -17,7 +17,7 @@ from mpflow.errors import StudyError
 from mpflow.registry import SCHEMES
 from mpflow.study import Study
 from mpflow.study.system import BROWNIAN_FLUID
-from mpflow.symbolic import Expr, Symbol, Where, dot, internal
+from mpflow.symbolic import Expr, Symbol, Where, dot, internal, symbols_in
 
 _LONGEST = internal("longest drift")  # squared, in any one step so far
 _DECAY_PER_STEP = 0.6  # of the hardest collision, or of the heading
@@ -56,7 +56,8 @@ class BrownianFluid(Fluid):
 
     def velocity(self, axis: int) -> tuple[Expr, Expr]:
         """The heading does not feel the force, so it would only add noise."""
-        return self._mobility * self.force[axis], self._mobility
+        force = self.forces[self.force[axis]]
+        return self._mobility * (self.force[axis] if symbols_in([force]) else force), self._mobility
 
     def kinetic_pressure(self) -> Expr:
         changes = (shift.beta * (name - self.given.varied[name]) for name, shift in self.given.shifts.items())
