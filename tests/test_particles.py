@@ -207,3 +207,15 @@ def test_free_brownian_particles_have_their_mobility_with_no_error_and_no_doubt(
     assert found["estimate"].values.ravel().tolist() == [1, 0.25]
     assert not found["stderr"].any()
     assert not doubts(found)
+
+
+def test_the_pilot_ends_for_a_gas_that_a_tilt_drives_along_one_direction():
+    """Stratonovich's formula gives the velocity along x. Along y the particles are free."""
+
+    def velocity(tilt):
+        x, y = np.meshgrid(*[(np.arange(1000) + 0.5) * math.tau / 1000] * 2)
+        return -math.expm1(-math.tau * tilt) / (math.tau * np.exp(np.cos(x - y) - np.cos(x) - tilt * y).mean())
+
+    fluid = {"particles": 64, "box": [math.tau] * 2, "external": "-cos(x) - 1.5*x"}
+    found = run({"system": {"fluid": fluid, "dynamics": "overdamped"}, "measure": "mobility"}, time=1000)
+    assert_right(found, ((velocity(1.501) - velocity(1.499)) / 0.002 + 1) / 2, 0.01)

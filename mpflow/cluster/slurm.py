@@ -64,7 +64,7 @@ def slurm_client(jobs: int = 1, **options: Any) -> Iterator[Any]:
     try:
         import cryptography  # noqa: F401
 
-        # Its import would make Ctrl-C exit with status 0, and fails outside the main thread, where Snakemake's jobs are.
+        # Its import would make Ctrl-C exit with status 0, and fails in the threads that take Snakemake's jobs.
         with mock.patch("signal.signal"):
             from dask_jobqueue import SLURMCluster
     except ImportError:

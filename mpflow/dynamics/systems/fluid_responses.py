@@ -1,8 +1,11 @@
 """What pushes a fluid and what is observed, whatever its dynamics."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import sympy as sp
@@ -123,6 +126,14 @@ class FluidResponses(Dynamics):
             self.lacks[Ability.DRIVING] = (
                 "pushes along x alone, and with `external` the directions differ; use mp2-sliding"
             )
+
+    def with_probes(self) -> Self:
+        """Each direction by itself, where they differ: f's correlation never ends about a mean that is not its own."""
+        if not (self.study.measure and self.energies.external.free_symbols):
+            return self
+        pilot = copy.copy(self)
+        pilot.responses = [replace(one, pairs=(pair,)) for one in self.responses for pair in one.pairs]
+        return pilot
 
     def _define_responses(self) -> None:
         energies, fix = self.energies, self.given.fix
