@@ -1,4 +1,4 @@
-"""How often the 95% interval holds the exact value: python benchmarks/intervals.py [SEEDS]
+"""How often the 95% interval holds the exact value: python benchmarks/intervals.py [SEEDS [CASE ...]]
 
 The system is an oscillator made softer, with f = q²: cheap, and with skewed samples.
 """
@@ -77,7 +77,7 @@ def main() -> None:
     with ProcessPoolExecutor() as processes:
         shares = {
             case: 100 * pd.DataFrame(processes.map(partial(trial, case, exact_means(case)), seeds, chunksize=20)).mean()
-            for case in CASES
+            for case in sys.argv[2:] or CASES
         }
     print(f"percent of {len(seeds)} seeds; one standard error is {100 * np.sqrt(0.95 * 0.05 / len(seeds)):.1f}")
     print(pd.DataFrame(shares).to_string(float_format="{:.1f}".format, na_rep=""))
