@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 from distributed import Client, LocalCluster, Worker, get_worker
 
-from mpflow.cluster.clients import LOOPBACK, SETTINGS, quiet_dask
+from mpflow.cluster.clients import LOOPBACK, SETTINGS, client_beside, quiet_dask
 from mpflow.cluster.pool import DaskPool
 from mpflow.records.cell import Cell
 from mpflow.records.rows import Row
@@ -48,7 +48,7 @@ def _cluster(stack: ExitStack) -> Client:
     stack.enter_context(quiet_dask())
     stack.enter_context(dask.config.set(SETTINGS))
     local = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "protocol": "tcp://", "processes": False}
-    client = stack.enter_context(Client(stack.enter_context(LocalCluster(n_workers=0, **local))))
+    client = stack.enter_context(client_beside(stack.enter_context(LocalCluster(n_workers=0, **local))))
     for _ in range(PROCESSES):
         words = [sys.executable, "-c", f"import stand_ins; stand_ins.serve({client.scheduler.address!r})"]
         process = subprocess.Popen(words, env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)})

@@ -50,6 +50,13 @@ def quiet_dask() -> Iterator[None]:
         yield
 
 
+def client_beside(cluster: Any) -> Any:
+    """The scheduler is in this process, so we reach the workers too, and a checkpoint need not pass through it."""
+    from distributed import Client
+
+    return Client(cluster, set_as_default=False, direct_to_workers=True)
+
+
 @contextmanager
 def local_client(workers: int) -> Iterator[Any]:
     """A few workers are threads of this process, since kernels release the GIL: then a kernel compiles once.
@@ -57,7 +64,7 @@ def local_client(workers: int) -> Iterator[Any]:
     Dask's own default would put the dashboards on every interface.
     """
     import dask
-    from distributed import Client, LocalCluster
+    from distributed import LocalCluster
 
     with (
         quiet_dask(),
@@ -72,7 +79,7 @@ def local_client(workers: int) -> Iterator[Any]:
             worker_dashboard_address=f"{LOOPBACK}:0",
             memory_limit=0,
         ) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        client_beside(cluster) as client,
         _processes(client, workers) if workers > MOST_THREADS else nullcontext(),
     ):
         yield client

@@ -11,7 +11,7 @@ from unittest import mock
 
 import yaml
 
-from mpflow.cluster.clients import DASHBOARD_LINK, FAILURES, LOOPBACK, SETTINGS, quiet_dask
+from mpflow.cluster.clients import DASHBOARD_LINK, FAILURES, LOOPBACK, SETTINGS, client_beside, quiet_dask
 from mpflow.cluster.slurm_jobs import Jobs
 from mpflow.errors import MpflowError
 
@@ -70,7 +70,6 @@ def slurm_client(jobs: int = 1, **options: Any) -> Iterator[Any]:
     except ImportError:
         raise MpflowError("SLURM needs the slurm extra: run `pip install '.[slurm]'` in mpflow's clone") from None
     import dask
-    from distributed import Client
 
     if not shutil.which("sbatch"):
         raise MpflowError("sbatch was not found: run this on a login node of a SLURM cluster")
@@ -85,6 +84,6 @@ def slurm_client(jobs: int = 1, **options: Any) -> Iterator[Any]:
             cluster = stack.enter_context(SLURMCluster(**settings | {"shared_temp_directory": private}))
         except (OSError, TypeError, ValueError, RuntimeError) as error:
             raise MpflowError(f"cannot set up the SLURM cluster: {error}") from None
-        client = stack.enter_context(Client(cluster, set_as_default=False))
+        client = stack.enter_context(client_beside(cluster))
         stack.enter_context(Jobs(cluster, jobs, Path(private), lambda why: FAILURES.__setitem__(client, why)))
         yield client
