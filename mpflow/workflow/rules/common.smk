@@ -24,6 +24,7 @@ def explained(action):
 SETTINGS = explained(lambda: read_settings(config))
 RESULTS = SETTINGS.results
 SCANS = [name for name, entry in SETTINGS.studies.items() if entry.study.scan]
+NOT_AFTER_A_SCAN = "".join(f"(?<!/{re.escape(name)})" for name in SCANS)
 STEP = serve(SETTINGS, lambda: workflow.cores)  # `cores` raises under --report, so it is read when a job runs
 # The shipped study that each figure shows.
 FIGURES = {"figure1": "example1", "figure2": "example2", "figure3": "example3", "figure4": "example3"}
@@ -38,7 +39,7 @@ def one_of(names):
 
 wildcard_constraints:
     study=one_of(SETTINGS.studies),
-    point="/points/[^/]+|" + "".join(f"(?<!/{re.escape(name)})" for name in SCANS),  # empty, but not after a scan
+    point=f"[/]points/[^/]+|{NOT_AFTER_A_SCAN}",  # or empty
     scheme="[^/]+",
     timestep="[^/]+",
     estimator="[^/]+",
@@ -85,7 +86,7 @@ def caption(name):
 
 
 def reported(file, name, point="{point}"):
-    place = "{study}" + point
+    place = f"{{study}}{point}"
     return report(f"{RESULTS}/{place}/{file}", caption=caption(name), category="Studies", subcategory=place)
 
 
