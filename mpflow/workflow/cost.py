@@ -20,7 +20,7 @@ from mpflow.study.names import estimator_names
 from mpflow.workflow.study_run import StudyRun
 
 _REPLICAS = 4096
-_PLANNED_REPLICAS = 2000  # for which `auto` chooses its method
+_PLANNED_REPLICAS = 10_000  # for which `auto` chooses its method; a shorter run is not worth its control variates
 # The static covariance cannot do a mobility, so the figure has this problem too.
 _DOUBLE_WELL: dict[str, Any] = {
     "system": {"potential": "(q1^2 - 1)^2 + tilt*q1", "parameters": {"tilt": 0.2}},
