@@ -110,7 +110,9 @@ def test_the_jobs_end_however_the_run_does(slurm, tmp_path, how):
 def test_ctrl_c_is_not_taken_for_success(slurm, tmp_path):
     Path("slurm.yaml").write_text("scheduler_options: {host: 127.0.0.1}\n")
     words = ("mpflow", "run", write_study(tmp_path / "s.yaml", PENDULUM), "--slurm", "slurm.yaml")
-    with start(*words, env=ENVIRONMENT | {"PATH": f"{tmp_path}{os.pathsep}{ENVIRONMENT['PATH']}"}) as process:
+    environment = ENVIRONMENT | {"PATH": f"{tmp_path}{os.pathsep}{ENVIRONMENT['PATH']}"}
+    # A suite that runs in the background inherits an ignored SIGINT.
+    with start(*words, env=environment, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
         next(line for line in process.stderr if line.startswith("dashboard"))
         process.send_signal(signal.SIGINT)
         assert "interrupted" in process.communicate()[1]
