@@ -1,6 +1,8 @@
 """Mixtures, planes, polymers and active matter: their forces, their responses, their files and their errors."""
 
+import gc
 import math
+import tracemalloc
 
 import ase.io
 import numpy as np
@@ -219,3 +221,17 @@ def test_the_pilot_ends_for_a_gas_that_a_tilt_drives_along_one_direction():
     fluid = {"particles": 64, "box": [math.tau] * 2, "external": "-cos(x) - 1.5*x"}
     found = run({"system": {"fluid": fluid, "dynamics": "overdamped"}, "measure": "mobility"}, time=1000)
     assert_right(found, ((velocity(1.501) - velocity(1.499)) / 0.002 + 1) / 2, 0.01)
+
+
+def test_the_monitors_of_a_replica_leave_no_arrays_behind():
+    fluid = {"particles": 2000, "density": 0.6, "pair": LJ, "cutoff": 2.5}
+    replica, _ = trajectories(SHORT | {"system": {"fluid": fluid}})
+    replica.advance(150)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        replica.advance(600)
+        assert tracemalloc.get_traced_memory()[0] < 500 * fluid["particles"]
+    finally:
+        tracemalloc.stop()
+        gc.enable()

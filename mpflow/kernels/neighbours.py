@@ -77,7 +77,8 @@ class NeighbourList:
         self._record[_FAILED] = 0
 
     def close(self) -> None:
-        self._callback = None  # it refers to this list, whose memory would then wait for the collector
+        # ctypes ties the callback, and so this list, into a cycle, and the arrays would wait for the collector.
+        del self._lists, self.arguments
         if self._record[_FAILED]:
             raise MpflowError("the neighbour lists do not fit in memory; check that the fluid does not collapse")
 

@@ -123,7 +123,9 @@ def evaluate_each(expressions: Iterable[Expr], values: Mapping[Symbol, Any]) -> 
         return known[node]
 
     with np.errstate(all="ignore"):
-        return [np.broadcast_to(visit(sp.sympify(expression, strict=True)), shape) for expression in expressions]
+        found = [np.broadcast_to(visit(sp.sympify(expression, strict=True)), shape) for expression in expressions]
+    known.clear()  # `visit` refers to itself, so these arrays would otherwise pile up until the next collection
+    return found
 
 
 def evaluate(expression: Expr, values: Mapping[Symbol, Any]) -> Array:
