@@ -34,6 +34,7 @@ def slurm(tmp_path, monkeypatch):
     install()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setitem(ENVIRONMENT, "PATH", f"{tmp_path}{os.pathsep}{ENVIRONMENT['PATH']}")
     monkeypatch.setattr(slurm_jobs, "_LOOKS", (0.05, 0.05))
     monkeypatch.setattr(slurm_jobs, "_USUAL_WAIT", 0)
     return install
@@ -100,7 +101,7 @@ def test_the_jobs_end_however_the_run_does(slurm, tmp_path, how):
     Path("slurm.yaml").write_text("jobs: 2\nscheduler_options: {host: 127.0.0.1}\n")
     slurm(squeue='echo "1|RUNNING|None"; echo "2|RUNNING|None"')
     words = ("mpflow", "run", write_study(tmp_path / "s.yaml", PENDULUM), "--slurm", "slurm.yaml")
-    with start(*words, env=ENVIRONMENT | {"PATH": f"{tmp_path}{os.pathsep}{ENVIRONMENT['PATH']}"}) as process:
+    with start(*words) as process:
         next(line for line in process.stderr if line.startswith("dashboard"))
         process.send_signal(how)
     wait_for(lambda: not list(tmp_path.glob(".mpflow-keys-*")))
@@ -110,9 +111,8 @@ def test_the_jobs_end_however_the_run_does(slurm, tmp_path, how):
 def test_ctrl_c_is_not_taken_for_success(slurm, tmp_path):
     Path("slurm.yaml").write_text("scheduler_options: {host: 127.0.0.1}\n")
     words = ("mpflow", "run", write_study(tmp_path / "s.yaml", PENDULUM), "--slurm", "slurm.yaml")
-    environment = ENVIRONMENT | {"PATH": f"{tmp_path}{os.pathsep}{ENVIRONMENT['PATH']}"}
     # A suite that runs in the background inherits an ignored SIGINT.
-    with start(*words, env=environment, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+    with start(*words, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
         next(line for line in process.stderr if line.startswith("dashboard"))
         process.send_signal(signal.SIGINT)
         assert "interrupted" in process.communicate()[1]
@@ -125,5 +125,5 @@ def test_the_workflow_submits_its_jobs_from_a_thread(slurm, tmp_path):
     Path("slurm.yaml").write_text("scheduler_options: {host: 127.0.0.1}\n")
     write_study(tmp_path / "s.yaml", PENDULUM)
     words = ("snakemake", "-c1", "--snakefile", ROOT / "Snakefile", "--config", "studies=[s.yaml]", "slurm=slurm.yaml")
-    with start(*words, env=ENVIRONMENT | {"PATH": f"{tmp_path}{os.pathsep}{ENVIRONMENT['PATH']}"}) as process:
+    with start(*words) as process:
         assert "invalid partition" in process.communicate()[1]
