@@ -13,10 +13,11 @@ from typing import Any, Protocol
 from mpflow.messages import log
 from mpflow.records.cell import Batch, Cell
 from mpflow.records.moments import Array, Sums
-from mpflow.records.rows import Row
+from mpflow.records.rows import Row, merged
 
 Goal = Callable[[Sums, int], int]  # from the merged sums and their replicas to the replicas that are wanted
 _STALE = 1.01  # times the replicas at which the goal was last asked; so few more cannot change it much
+_NUMBERS_AT_ONCE = 2**15  # in the rows that are added up together, which then fit the cache
 
 
 class BatchStore(Protocol):
@@ -37,7 +38,6 @@ class Job:
     goal: Goal
     task: Callable[..., Any]
     label: str = ""
-    total: Row | None = None
     replicas: int = 0
     diverged: bool = False
     wanted: int = 0
@@ -46,6 +46,7 @@ class Job:
     waiting: dict[int, tuple[Batch, Row | None]] = field(default_factory=dict)  # results that came before their turn
     counts: Counter[str] = field(default_factory=Counter)  # of batches reused, resumed and computed
     _asked_at: int = 0
+    _prefix: list[Row] = field(default_factory=list)  # their total, then those that have yet to be added to it
 
     @cached_property
     def plain_cell(self) -> dict[str, Any]:
@@ -53,7 +54,7 @@ class Job:
 
     @property
     def sums(self) -> Sums:
-        return self.total.sums if self.total else {}
+        return self._add_up().sums if self._prefix else {}
 
     @property
     def finished(self) -> bool:
@@ -77,6 +78,10 @@ class Job:
         self.waiting[batch.index] = batch, row
         self._catch_up()
 
+    def _add_up(self) -> Row:
+        self._prefix = [merged(self._prefix)]
+        return self._prefix[0]
+
     def _ask(self) -> None:
         self.wanted, self._asked_at = 0 if self.diverged else self.goal(self.sums, self.replicas), self.replicas
 
@@ -85,11 +90,13 @@ class Job:
         while not self.finished and self.merged in self.waiting:
             batch, row = self.waiting.pop(self.merged)
             if row is None:
-                self.total, self.replicas, self.diverged = None, 0, True  # the survivors would be a biased sample
+                self._prefix, self.replicas, self.diverged = [], 0, True  # the survivors would be a biased sample
                 if self.cell.purpose == "estimate":
                     log.info(f"{self.cell.label} diverged, and is stopped")
                 return
-            self.total = self.total.merged(row) if self.total else row
+            self._prefix.append(row)
+            if len(self._prefix) * (len(row.values) + 1) > _NUMBERS_AT_ONCE:
+                self._add_up()
             self.merged, self.replicas = self.merged + 1, batch.first + batch.count
             if self.replicas >= min(self.wanted, _STALE * self._asked_at):
                 self._ask()

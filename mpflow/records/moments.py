@@ -51,6 +51,20 @@ def joined(one: Array, other: Array) -> Array:
     return total
 
 
+def joined_in_turn(sets: Array) -> Array:
+    """What `joined` makes of one set after another, to the last digit, with fewer calls. From [set, moment, point]."""
+    counts = np.cumsum(sets[:, :1], axis=0)
+    shares, gaps = sets[1:, :1] / np.maximum(counts[1:], 1), sets[1:, 1:4].copy()
+    means, squares = sets[0, 1:4].copy(), sets[0, 4:].copy()
+    for share, gap in zip(shares, gaps, strict=True):
+        gap -= means
+        means += share * gap
+    for own, between in zip(sets[1:, 4:], counts[:-1] * shares * gaps[:, _LEFT] * gaps[:, _RIGHT], strict=True):
+        squares += own
+        squares += between
+    return np.concatenate([counts[-1], means, squares])
+
+
 def largest(values: Array) -> Array:
     """The `RANKS` largest along the last axis, in falling order, padded with zeros."""
     padded = np.concatenate([values, np.zeros((*values.shape[:-1], RANKS))], axis=-1)

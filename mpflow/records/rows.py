@@ -2,12 +2,13 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
-from mpflow.records.moments import MOMENTS, RANKS, Array, Sums, joined, largest, merge
+from mpflow.records.moments import MOMENTS, RANKS, Array, Sums, joined_in_turn, largest, merge
 from mpflow.records.series import Kind, Series
 
 
@@ -27,15 +28,18 @@ class Row:
     def sums(self) -> Sums:
         return {series: self.values[span].reshape(shape) for series, span, shape in _layout(self.contents)}
 
-    def merged(self, other: "Row") -> "Row":
-        """With the digits of `merge`, but all series at once, since a large cluster sends a thousand rows a second."""
-        if self.contents != other.contents:
-            return Row.of(merge(self.sums, other.sums))
-        values, (moments, ranks) = np.empty_like(self.values), _places(self.contents)
-        values[moments] = joined(self.values[moments], other.values[moments])
-        ours, theirs = self.values[ranks], other.values[ranks]
-        values[ranks] = largest(np.hstack([ours, theirs])) if (theirs[:, 0] > ours[:, -1]).any() else ours
-        return Row(self.contents, values)
+
+def merged(rows: Sequence[Row]) -> Row:
+    """With the digits of `merge`, but all series and rows at once: a large cluster sends a thousand rows a second."""
+    if len(rows) == 1:
+        return rows[0]
+    if any(row.contents != rows[0].contents for row in rows):
+        return Row.of(reduce(merge, (row.sums for row in rows)))
+    stack, (moments, ranks) = np.stack([row.values for row in rows]), _places(rows[0].contents)
+    values = np.empty_like(stack[0])
+    values[moments] = joined_in_turn(stack.take(moments, axis=1))
+    values[ranks] = largest(np.hstack(list(stack.take(ranks, axis=1))))
+    return Row(rows[0].contents, values)
 
 
 @cache
@@ -48,10 +52,10 @@ def _layout(contents: str) -> list[tuple[Series, slice, list[int]]]:
 
 @cache
 def _places(contents: str) -> tuple[Array, Array]:
-    """Of the moments [point, moment], and of the largest values [response, rank]."""
+    """Of the moments [moment, point], and of the largest values [response, rank]."""
 
     def places(ranked: bool) -> Array:
         spans = (span for series, span, _ in _layout(contents) if (series.kind is Kind.LARGEST) == ranked)
         return np.concatenate([np.zeros(0, int), *(np.arange(span.start, span.stop) for span in spans)])
 
-    return places(False).reshape(-1, len(MOMENTS)), places(True).reshape(-1, RANKS)
+    return places(False).reshape(-1, len(MOMENTS)).T.copy(), places(True).reshape(-1, RANKS)

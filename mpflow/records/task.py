@@ -1,7 +1,10 @@
 """What is asked of a worker, and what it answers."""
 
+import sys
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from mpflow.records.moments import Array
 from mpflow.records.rows import Row
@@ -33,3 +36,14 @@ class Answer:
     rows: list[Row | None] = field(default_factory=list)  # of the first batches; None for one that diverged
     unfinished: Unfinished | None = None
     worker: str | None = None  # its address, on Dask
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The rows travel as one array, since Dask reads each array from the socket by itself."""
+        values = np.concatenate([np.zeros(0), *(row.values for row in self.rows if row)])
+        layouts = [row and (sys.intern(row.contents), len(row.values)) for row in self.rows]
+        return _unpacked, (layouts, values, self.unfinished, self.worker)
+
+
+def _unpacked(layouts: list[tuple[str, int] | None], values: Array, *rest: Any) -> Answer:
+    end = 0
+    return Answer([one and Row(one[0], values[end : (end := end + one[1])]) for one in layouts], *rest)
