@@ -32,6 +32,8 @@ def wait(row: Row, size: int, task: dict[str, Any]) -> Answer:
     if not cell.has_legs:
         time.sleep(sum(count for _, count in task["batches"]) * cell.seconds)
         return Answer([Row(row.contents, row.values.copy()) for _ in task["batches"]], None, worker)
+    if isinstance(task["start"], np.ndarray):
+        return Answer([], Unfinished(0, "held", size), worker)
     time.sleep(task["seconds"])
     return Answer(
         [], Unfinished(1, "held" * task["hold"], size, np.zeros(size, np.uint8) if task["save"] else None), worker
@@ -73,7 +75,8 @@ class _Metered(DaskPool):
     def submit(self, function: Any, task: dict[str, Any], worker: str | None = None) -> Any:
         future, cell = super().submit(function, task, worker), task["cell"]
         work = sum(count for _, count in task["batches"]) * cell["seconds"]
-        self._seconds[future.key] = task["seconds"] if cell["seconds"] > SECONDS else work
+        seconds = 0 if isinstance(task["start"], np.ndarray) else task["seconds"]
+        self._seconds[future.key] = seconds if cell["seconds"] > SECONDS else work
         return future
 
     def result(self, future: Any) -> Any:

@@ -1,5 +1,6 @@
 """The same digits whatever the workers, and whatever interrupted the run. Every server here is on loopback."""
 
+import itertools
 import json
 import os
 import random
@@ -24,6 +25,7 @@ from mpflow.batches import sizing
 from mpflow.cluster import clients, pacing
 from mpflow.cluster.clients import local_client, remote_client
 from mpflow.cluster.collect import Collector
+from mpflow.cluster.flights import Flights
 from mpflow.cluster.job import Job
 from mpflow.cluster.pool import DaskPool, Pool, _refuse_other_versions
 from mpflow.kernels.jit import register_width
@@ -304,7 +306,7 @@ def test_the_state_of_a_long_batch_stays_on_its_worker(in_legs, tmp_path, monkey
 
 
 def test_workers_of_different_vector_widths_finish_one_run_together(in_legs, scheduler, monkeypatch):
-    """Each task hands its state over to the other worker. Without FMA the last bits differ, so the motion is linear."""
+    """The state goes to each worker in turn. Without FMA the last bits differ, so the motion is linear."""
     address, add_worker, _ = scheduler
     add_worker("wide")
     add_worker("narrow", env=ENVIRONMENT | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""})
@@ -312,7 +314,9 @@ def test_workers_of_different_vector_widths_finish_one_run_together(in_legs, sch
     with remote_client(address) as client:
         client.wait_for_workers(2, timeout=120)
         both = client.nthreads().keys()
-        monkeypatch.setattr(Collector, "_idle_worker", lambda _, flight: min(both - {flight.worker}))
+        turns = itertools.cycle(both)
+        monkeypatch.setattr(Flights, "_should_leave", lambda *_: True)
+        monkeypatch.setattr(Flights, "_idlest_worker", lambda _: next(turns))
         found = mpflow.run(study, client=client)
         assert len(set(client.run(register_width).values())) == 2
     np.testing.assert_allclose(found["estimate"], run(study)["estimate"], rtol=1e-4)

@@ -77,23 +77,25 @@ def compute(cell: Cell, first: int, count: int) -> Sums | None:
     return sums
 
 
-def _unfinished(task: Task, state: State, legs: int) -> Unfinished:
-    name, now, buffer = uuid.uuid4().hex * task.hold, time.monotonic(), io.BytesIO()
+def _unfinished(state: State, legs: int, hold: bool, save: bool) -> Unfinished:
+    name, now, buffer = uuid.uuid4().hex * hold, time.monotonic(), io.BytesIO()
     for stale, (since, _) in list(_held.items()):
         if now > since + _HELD_SECONDS:
             _held.pop(stale, None)
-    if task.hold:
+    if hold:
         _held[name] = now, state
-    if task.save:
+    if save:
         np.savez(buffer, allow_pickle=False, **state)
-    saved = np.frombuffer(buffer.getbuffer(), np.uint8) if task.save else None
+    saved = np.frombuffer(buffer.getbuffer(), np.uint8) if save else None
     return Unfinished(legs, name, sum(array.nbytes for array in state.values()), saved)
 
 
 def perform(task: Task) -> Answer:
-    """At least one batch or leg. How many more there is time for changes no digit."""
+    """At least one batch or leg, unless it brings a state. How many more there is time for changes no digit."""
     cell, deadline, answer = Cell.from_plain(task.cell), time.monotonic() + task.seconds, Answer()
-    state: State | None = dict(np.load(io.BytesIO(task.start.data))) if isinstance(task.start, np.ndarray) else None
+    if isinstance(task.start, np.ndarray):  # the scheduler keeps these bytes until the task ends, so it ends at once
+        return Answer(unfinished=_unfinished(dict(np.load(io.BytesIO(task.start.data))), 0, hold=True, save=False))
+    state: State | None = None
     if isinstance(task.start, str) and not (state := _held.pop(task.start, (0, None))[1]):
         return Answer(unfinished=Unfinished(0))
     for first, count in task.batches:
@@ -102,7 +104,7 @@ def perform(task: Task) -> Answer:
             if not state:
                 break
             if time.monotonic() > deadline:
-                return Answer(answer.rows, _unfinished(task, state, legs))
+                return Answer(answer.rows, _unfinished(state, legs, task.hold, task.save))
         answer.rows.append(None if sums is None else Row.of(sums))
         if sums is None or time.monotonic() > deadline:
             break

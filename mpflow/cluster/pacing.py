@@ -7,6 +7,7 @@ _MOST_TASKS_A_THREAD = 16
 _CLIENTS_SHARE = 0.03  # of one core, for checkpoints
 _CHECKPOINT_SECONDS, _SECONDS_A_BYTE = 0.01, 5e-9  # of the client's time, to fetch, seal and write one
 MOST_UNSAVED = 1800.0  # seconds of a long batch
+MOST_BYTES_CARRIED = 2**27  # of states on their way to workers, before the next waits; the scheduler holds them all
 
 
 def task_seconds(threads: int) -> float:

@@ -17,7 +17,7 @@ class Task:
     cell: dict[str, Any]
     batches: list[tuple[int, int]]  # the first replica of each, and their count
     seconds: float  # after which no further batch or leg is begun
-    start: Array | str | None = None  # the bytes of a checkpoint, or the name of one that this worker holds
+    start: Array | str | None = None  # the name of a state that this worker holds; or the bytes of one, only to hold
     save: bool = False  # whether the state of an unfinished batch is to be sent back
     hold: bool = True  # and whether the worker is to hold it for the next task
     threads: int = 0  # of the process that runs it, where that holds several workers
@@ -25,7 +25,9 @@ class Task:
 
 @dataclass(frozen=True)
 class Unfinished:
-    legs: int  # that this task has run; 0 if the worker no longer held the state
+    """With neither a name nor a state, the worker no longer held the one that it was to start from."""
+
+    legs: int  # that this task has run
     name: str = ""  # under which the worker holds the state, if it does
     size: int = 0  # of the state, in bytes
     state: Array | None = None  # as an array, which travels with no copy

@@ -48,8 +48,9 @@ class Store:
     def get_checkpoint(self, cell: Cell, batch: Batch) -> Array | None:
         return None
 
-    def put_checkpoint(self, cell: Cell, batch: Batch, state: Array) -> None:
-        pass
+    def put_checkpoint(self, cell: Cell, batch: Batch, state: Array) -> bool:
+        """Whether it was kept."""
+        return False
 
     def finish(self, sampled: Sampled) -> None:
         """Takes note of a cell that has reached its target."""
@@ -190,10 +191,10 @@ class ZarrStore(Store):
         self._damaged += 1
         return None
 
-    def put_checkpoint(self, cell: Cell, batch: Batch, state: Array) -> None:
+    def put_checkpoint(self, cell: Cell, batch: Batch, state: Array) -> bool:
         """As the one chunk of an array with no codec, which is written directly, since Zarr would copy it twice."""
         if not self.writable:
-            return
+            return False
         path, shape = self._checkpoint(cell, batch), (arrays.SEAL_BYTES + len(state),)
         with self._access, writing(self.root):
             self._describe(cell)
@@ -201,3 +202,4 @@ class ZarrStore(Store):
                 file.writelines([self._seal(cell, batch, state), state.data])
             if getattr(arrays.open_array(path), "shape", None) != shape:
                 arrays.create_array(path, shape, shape, dtype="u1", dimension_names=("byte",), compressors=None)
+        return True
