@@ -200,39 +200,46 @@ class Sites:
     def evaluate(self, expression: Expr, fields: Mapping[Symbol, Array]) -> Array:
         """On fields [site, lane]. The result is [site, lane] too, or [1, lane] if it is the same at every site."""
         lanes = next(iter(fields.values())).shape[1]
-        closed: dict[Expr, Any] = {}
-
-        def value(root: Expr, indices: Mapping[Symbol, Array]) -> Any:
-            known = dict(indices)
-
-            def visit(node: Expr) -> Any:
-                if node not in known:
-                    known[node] = compute(node)
-                return known[node]
-
-            def compute(node: Expr) -> Any:
-                if isinstance(node, Element):
-                    return fields[field_of(node)][(np.ravel(visit(node.args[1])).astype(int) - 1) % self.size]
-                if isinstance(node, Total):
-                    if node not in closed or not self.is_shared(node):
-                        closed[node] = summed(node, indices)
-                    return closed[node]
-                if node.is_Symbol:
-                    return fields[node][indices[SITE].ravel().astype(int) - 1]
-                return NUMPY_FUNCTIONS[node.func](*map(visit, node.args)) if node.args else leaf_value(node)
-
-            return visit(root)
-
-        def summed(node: Total, indices: Mapping[Symbol, Array]) -> Array:
-            body, index, first, count = node.args
-            values = np.arange(int(first), int(first + count), dtype=float)[:, None]
-            if not self.is_shared(node):  # the sites' axis is taken
-                return np.asarray(sum(value(body, {**indices, index: one}) for one in values))
-            return np.asarray(value(body, {**indices, index: values}).sum(axis=0, keepdims=True))
-
+        scope = _Scope(self, fields, {SITE: np.arange(1.0, self.size + 1)[:, None]}, {})
         with np.errstate(all="ignore"):
-            found = value(sp.sympify(expression, strict=True), {SITE: np.arange(1.0, self.size + 1)[:, None]})
-        return np.asarray(found + np.zeros((1, lanes)))
+            return np.asarray(scope.value(sp.sympify(expression, strict=True)) + np.zeros((1, lanes)))
+
+
+class _Scope:
+    """Values for one setting of the indices. Closures would form cycles, and their arrays wait for the collector."""
+
+    def __init__(
+        self, sites: Sites, fields: Mapping[Symbol, Array], indices: Mapping[Symbol, Array], closed: dict[Expr, Any]
+    ) -> None:
+        self._sites, self._fields, self._indices, self._closed = sites, fields, indices, closed
+        self._known = dict(indices)
+
+    def value(self, node: Expr) -> Any:
+        if node not in self._known:
+            self._known[node] = self._compute(node)
+        return self._known[node]
+
+    def _compute(self, node: Expr) -> Any:
+        if isinstance(node, Element):
+            return self._fields[field_of(node)][(np.ravel(self.value(node.args[1])).astype(int) - 1) % self._sites.size]
+        if isinstance(node, Total):
+            if node not in self._closed or not self._sites.is_shared(node):
+                self._closed[node] = self._summed(node)
+            return self._closed[node]
+        if node.is_Symbol:
+            return self._fields[node][self._indices[SITE].ravel().astype(int) - 1]
+        return NUMPY_FUNCTIONS[node.func](*map(self.value, node.args)) if node.args else leaf_value(node)
+
+    def _summed(self, node: Total) -> Array:
+        body, index, first, count = node.args
+
+        def at(values: Array) -> Any:
+            return _Scope(self._sites, self._fields, {**self._indices, index: values}, self._closed).value(body)
+
+        values = np.arange(int(first), int(first + count), dtype=float)[:, None]
+        if not self._sites.is_shared(node):  # the sites' axis is taken
+            return np.asarray(sum(map(at, values)))
+        return np.asarray(at(values).sum(axis=0, keepdims=True))
 
 
 def terms_in(sites: Sites, expression: Expr) -> int:
