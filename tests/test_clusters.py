@@ -189,6 +189,24 @@ def test_a_local_cluster_listens_on_loopback_alone():
     assert listening == {"127.0.0.1"}
 
 
+@pytest.mark.parametrize(("time_to_live", "expected"), [(None, 1.6), ("300s", 1.6), ("10s", 1)])
+def test_many_workers_beat_more_slowly_but_well_within_their_time_to_live(time_to_live, expected):
+    import dask
+    from distributed import LocalCluster
+
+    local = {"protocol": "tcp://", "host": clients.LOOPBACK, "processes": False}
+    local |= dict.fromkeys(("dashboard_address", "worker_dashboard_address"), f"{clients.LOOPBACK}:0")
+    with (
+        clients.quiet_dask(),
+        dask.config.set({"distributed.scheduler.worker-ttl": time_to_live}),
+        LocalCluster(n_workers=8, threads_per_worker=1, **local) as cluster,
+        clients.client_beside(cluster) as client,
+    ):
+        worker = cluster.workers[0]
+        client.sync(worker.heartbeat)
+        assert worker.periodic_callbacks["heartbeat"].callback_time == pytest.approx(1000 * expected)
+
+
 def test_tasks_in_flight_are_bounded():
     class Stalled(Pool):
         """The first task never ends, and all the others end at once."""

@@ -10,9 +10,11 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import wraps
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from mpflow.cluster import pacing
 from mpflow.errors import MpflowError
 
 LOOPBACK = "127.0.0.1"
@@ -20,6 +22,7 @@ DASHBOARD_LINK = f"http://{LOOPBACK}:{{port}}/status"  # Dask would name the sch
 CONNECT_SECONDS = 15
 # Up to a tenth of a batch is Python, which one thread of a process runs at a time.
 MOST_THREADS, _THREADS_A_PROCESS = 8, 4
+_INTERVAL, _HEARTBEATS_TO_LIVE = "heartbeat-interval", 10  # a site may give its workers up sooner than Dask does
 FAILURES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # by client: why it will get no more workers
 
 SETTINGS = {
@@ -54,7 +57,24 @@ def client_beside(cluster: Any) -> Any:
     """The scheduler is in this process, so we reach the workers too, and a checkpoint need not pass through it."""
     from distributed import Client
 
+    _slow_the_heartbeats(cluster.scheduler)
     return Client(cluster, set_as_default=False, direct_to_workers=True)
+
+
+def _slow_the_heartbeats(scheduler: Any) -> None:
+    """Dask has no setting for this: the answer to each heartbeat tells the worker when to send the next."""
+    answer = scheduler.handlers["heartbeat_worker"]
+    longest = (scheduler.worker_ttl or math.inf) / _HEARTBEATS_TO_LIVE
+
+    @wraps(answer)
+    def slower(**message: Any) -> Any:
+        reply = answer(**message)
+        if _INTERVAL in reply:
+            ours = min(pacing.seconds_between_heartbeats(len(scheduler.workers)), longest)
+            reply[_INTERVAL] = max(reply[_INTERVAL], ours)
+        return reply
+
+    scheduler.handlers["heartbeat_worker"] = slower
 
 
 @contextmanager

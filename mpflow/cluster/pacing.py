@@ -4,6 +4,8 @@ _THREADS_A_SECOND = 2  # a task lasts a second for so many threads, which bounds
 _LONGEST_TASK = 60.0  # seconds, and so the most that the death of a worker costs each of its threads
 _BACKLOG = 16.0  # seconds of work in flight for each thread. An adaptive cluster grows only if it sees more than 5
 _MOST_TASKS_A_THREAD = 16
+_HEARTBEATS_A_SECOND = 5  # from all workers together. At Dask's own rate they take a quarter of our time
+_LONGEST_SILENCE = 15.0  # seconds
 _CLIENTS_SHARE = 0.03  # of one core, for checkpoints
 _CHECKPOINT_SECONDS, _SECONDS_A_BYTE = 0.01, 5e-9  # of the client's time, to fetch, seal and write one
 MOST_UNSAVED = 1800.0  # seconds of a long batch
@@ -18,6 +20,10 @@ def tasks_in_flight(threads: int, can_grow: bool) -> int:
     """Each thread has its next task waiting."""
     each = min(_BACKLOG / max(task_seconds(threads), 1), _MOST_TASKS_A_THREAD) if can_grow else 0
     return int(max(each, 2) * max(threads, 1)) + 1
+
+
+def seconds_between_heartbeats(workers: int) -> float:
+    return min(workers / _HEARTBEATS_A_SECOND, _LONGEST_SILENCE)
 
 
 def seconds_between_checkpoints(threads: int, size: int) -> float:
