@@ -19,7 +19,7 @@ from mpflow.storage.batches import ZarrStore
 from mpflow.storage.folder import locked
 from mpflow.study import Study, StudyLike, load
 from mpflow.study.names import scheme_name
-from mpflow.study.schema import at_point
+from mpflow.study.scans import at_point
 from mpflow.workflow.references import exact_table
 from mpflow.workflow.study_run import StudyRun, combine_scan, folder_of, plans_in, refuse_divergence
 

@@ -12,7 +12,8 @@ from mpflow.records.schedule import Schedule
 from mpflow.registry import ESTIMATORS, SCHEMES
 from mpflow.study import Study
 from mpflow.study.names import nearest, pairs_with
-from mpflow.study.schema import at_point, located, points_of
+from mpflow.study.scans import at_point
+from mpflow.study.schema import located, points_of
 
 # By their patterns: the estimators of a study that names none, and those that `auto` starts from. The first that works.
 _DEFAULT = "mp{}-sliding"

@@ -1,11 +1,12 @@
 """`scan`: the values that some of a study's numbers take, in every combination."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
-from mpflow.errors import StudyError
+from mpflow.errors import MpflowError, StudyError
 from mpflow.study import fields, limits
 from mpflow.study.expressions import identifier
 
@@ -70,3 +71,24 @@ def system_at(system: Mapping[str, Any], point: Point) -> dict[str, Any]:
         else:
             (sections or [found])[0][identifier(name)] = value
     return found
+
+
+def at_the_first_point(keys: dict[str, Any]) -> dict[str, Any]:
+    """A scanned number needs no other value in the system."""
+    if not keys.get("scan") or not isinstance(keys.get("system"), Mapping):
+        return keys
+    try:
+        first = {name: values[0] for name, values in read_scan(keys["scan"]).items()}
+    except ValueError as error:
+        raise StudyError(str(error), ("scan", *getattr(error, "key", ()))) from None
+    return keys | {"system": system_at(keys["system"], first)}
+
+
+@contextmanager
+def at_point(label: str) -> Iterator[None]:
+    try:
+        yield
+    except StudyError as error:
+        raise StudyError(f"at {label}: " * bool(label) + error.problem, error.key, error.place) from None
+    except MpflowError as error:
+        raise MpflowError(f"at {label}: {error}") if label else error from None

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import PrivateAttr, ValidationError
 
-from mpflow.errors import MpflowError, StudyError
+from mpflow.errors import StudyError
 from mpflow.records.doubt import Doubt
 from mpflow.records.method import AUTO
 from mpflow.registry import SCHEMES, SYSTEMS
@@ -126,7 +126,7 @@ class Study(Section):
     _point: str = PrivateAttr("")
 
     def __init__(self, /, **keys: Any) -> None:
-        keys = _at_the_first_point(short_forms.with_a_start_by_letter(short_forms.with_a_forcing_each(keys)))
+        keys = scans.at_the_first_point(short_forms.with_a_start_by_letter(short_forms.with_a_forcing_each(keys)))
         try:
             super().__init__(**keys)
         except ValidationError as error:
@@ -228,20 +228,10 @@ def points_of(study: Study) -> dict[str, Study]:
     """By label, the study at each point of its scan. Each scans over its own values alone."""
     found, system = {}, study.to_dict()["system"]
     for point in scans.points_of(study.scan) if study.scan else ():
-        with at_point(label := scans.label_of(point)):
+        with scans.at_point(label := scans.label_of(point)):
             found[label] = study.replace(system=system, scan={name: [value] for name, value in point.items()})
         found[label]._written_diffusion, found[label]._point = study._written_diffusion, label
     return found
-
-
-@contextmanager
-def at_point(label: str) -> Iterator[None]:
-    try:
-        yield
-    except StudyError as error:
-        raise StudyError(f"at {label}: " * bool(label) + error.problem, error.key, error.place) from None
-    except MpflowError as error:
-        raise MpflowError(f"at {label}: {error}") if label else error from None
 
 
 def as_a_file(study: Study) -> dict[str, Any]:
@@ -293,17 +283,6 @@ def _check_forcings(study: Study) -> None:
             raise StudyError("`measure` stands for the forcing and observables; remove one or the other", (key,))
         if not study.measure and not given:
             raise StudyError("this key is required, unless `measure` is given; add it", (key,))
-
-
-def _at_the_first_point(keys: dict[str, Any]) -> dict[str, Any]:
-    """A scanned number needs no other value in the system."""
-    if not keys.get("scan") or not isinstance(keys.get("system"), Mapping):
-        return keys
-    try:
-        first = {name: values[0] for name, values in scans.read_scan(keys["scan"]).items()}
-    except ValueError as error:
-        raise StudyError(str(error), ("scan", *getattr(error, "key", ()))) from None
-    return keys | {"system": scans.system_at(keys["system"], first)}
 
 
 def _check_scan(study: Study) -> None:

@@ -17,7 +17,7 @@ from mpflow.planning.grid import Grid
 from mpflow.planning.planner import make_plan
 from mpflow.records.cell import Cell
 from mpflow.records.plan import PlannedCell
-from mpflow.study.schema import at_point
+from mpflow.study.scans import at_point
 from mpflow.workflow.study_run import StudyRun, folder_of, method_line, plans_in
 
 _FOR_THE_LIMIT = 1.5  # times the work at which each cell meets the tolerance, as it usually comes out

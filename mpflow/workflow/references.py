@@ -16,7 +16,7 @@ from mpflow.planning.grid import Grid
 from mpflow.planning.planner import make_plan
 from mpflow.records.method import AUTO, untuned
 from mpflow.records.plan import Plan, Sampler
-from mpflow.study.schema import at_point
+from mpflow.study.scans import at_point
 
 _FREE_SECONDS = 2.0  # that `exact: auto` may always take
 _SHARE = 0.1  # of the simulation's work, which it may take if that is more

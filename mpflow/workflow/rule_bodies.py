@@ -25,7 +25,7 @@ from mpflow.storage.files import write_text
 from mpflow.storage.folder import locked
 from mpflow.storage.results import read_dataset, write_dataset
 from mpflow.study import Study
-from mpflow.study.schema import at_point
+from mpflow.study.scans import at_point
 from mpflow.workflow.cost import measure_costs
 from mpflow.workflow.settings import Settings
 from mpflow.workflow.study_run import StudyRun, combine_scan, refuse_divergence
