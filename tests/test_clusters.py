@@ -1,5 +1,6 @@
 """The same digits whatever the workers, and whatever interrupted the run. Every server here is on loopback."""
 
+import gc
 import itertools
 import json
 import os
@@ -10,6 +11,7 @@ import socket
 import sys
 import threading
 import time
+import tracemalloc
 from concurrent.futures import Future
 from contextlib import ExitStack
 
@@ -205,6 +207,21 @@ def test_many_workers_beat_more_slowly_but_well_within_their_time_to_live(time_t
         worker = cluster.workers[0]
         client.sync(worker.heartbeat)
         assert worker.periodic_callbacks["heartbeat"].callback_time == pytest.approx(1000 * expected)
+
+
+def test_a_cluster_keeps_nothing_of_the_tasks_that_have_ended():
+    tasks, size = 50, 400_000
+    with DaskPool(lambda: local_client(1)) as pool:
+        assert pool.result(pool.submit(len, bytes(size))) == size
+        tracemalloc.start()
+        try:
+            for _ in range(tasks):
+                assert pool.result(pool.submit(len, bytes(size))) == size
+            gc.collect()
+            kept, _ = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+    assert kept < tasks * size / 2  # the last few may yet be on their way out
 
 
 def test_tasks_in_flight_are_bounded():

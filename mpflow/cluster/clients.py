@@ -29,6 +29,7 @@ SETTINGS = {
     "distributed.worker.profile.enabled": False,  # its sampling thread would take the GIL 100 times a second
     "distributed.admin.large-graph-warning-threshold": "10GB",  # a checkpoint is large by right
     "distributed.admin.tick.limit": "1h",  # a compile or a laptop's sleep is no fault
+    "distributed.admin.low-level-log-length": 0,  # or the last 1000 tasks sent to each worker would be kept
     # At their default rates these monitors take 5% of a core.
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.tick.cycle": "5s",
