@@ -144,9 +144,13 @@ def start_up() -> None:
         print(f"{name}: {statistics.median(seconds):.2f} s; over the imports {over}")
 
 
+def small_system() -> dict[str, Any]:
+    return mpflow.Study.from_file(ROOT / "config/example3.yaml").to_dict() | {"schemes": "BACAB", "timesteps": 0.1}
+
+
 def scale() -> None:
     """A real scheduler and store in this process, and stand-in workers in others."""
-    small = mpflow.Study.from_file(ROOT / "config/example3.yaml").to_dict() | {"schemes": "BACAB", "timesteps": 0.1}
+    small = small_system()
     fluid = mpflow.Study.from_file(ROOT / "config/examples/lj_mobility.yaml").to_dict() | {"time": 1e4}
     fluid["system"]["fluid"]["particles"] = 32_000
     for name, study, by_tolerance in (
@@ -157,8 +161,13 @@ def scale() -> None:
         print(f"{name}: {stand_ins.drive(cell_of(study), by_tolerance)}", flush=True)
 
 
+def endurance() -> None:
+    """A slow leak hides in the warm-up of a short run."""
+    print(f"four times as long: {stand_ins.drive(cell_of(small_system()), True, 4 * stand_ins.SECONDS)}", flush=True)
+
+
 if __name__ == "__main__":
     announce(one_core=False)
-    for part in (overhead, scaling, sliding, memory, start_up, scale):
+    for part in (overhead, scaling, sliding, memory, start_up, scale, endurance):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -67,9 +67,9 @@ def serve(address: str) -> None:
 class _Metered(DaskPool):
     """It adds up the workers' seconds that have come back, watches the memory, and ends the run on time."""
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, seconds: float) -> None:
         super().__init__(lambda: nullcontext(client))
-        self.worked, self.megabytes, self._end = 0.0, list[float](), time.monotonic() + SECONDS
+        self.worked, self.megabytes, self._end = 0.0, list[float](), time.monotonic() + seconds
         self._seconds: dict[str, float] = {}
 
     def submit(self, function: Any, task: dict[str, Any], worker: str | None = None) -> Any:
@@ -81,7 +81,8 @@ class _Metered(DaskPool):
 
     def result(self, future: Any) -> Any:
         self.worked += self._seconds.pop(future.key)
-        self.megabytes.append(psutil.Process().memory_info().rss / 1e6)
+        memory = psutil.Process().memory_info()
+        self.megabytes.append((memory.rss - memory.shared) / 1e6)  # the system drops mapped files when it likes
         return super().result(future)
 
     def capacity(self) -> int:
@@ -90,7 +91,7 @@ class _Metered(DaskPool):
         return super().capacity()
 
 
-def drive(cell: Cell, by_tolerance: bool) -> str:
+def drive(cell: Cell, by_tolerance: bool, seconds: float = SECONDS) -> str:
     """What client, scheduler and store cost, all of which are in this process."""
     from mpflow.batches.stopping import replicas_wanted
     from mpflow.batches.trajectories import Trajectories
@@ -110,7 +111,7 @@ def drive(cell: Cell, by_tolerance: bool) -> str:
         target = Target(10**13, 1e-9 if by_tolerance else None, 10**8)
     with ExitStack() as stack:
         pool, folder = (
-            stack.enter_context(_Metered(_cluster(stack))),
+            stack.enter_context(_Metered(_cluster(stack), seconds)),
             stack.enter_context(tempfile.TemporaryDirectory()),
         )
         goal = partial(replicas_wanted, PlannedCell(cell, target))
@@ -123,11 +124,9 @@ def drive(cell: Cell, by_tolerance: bool) -> str:
             collector.enlist(job, goal)
             collector.wait([job])
         each = (time.process_time() - start) / pool.worked * 1e3
-    middle = len(pool.megabytes) // 2
-    memory = (
-        f"{max(pool.megabytes[:middle]):.0f} MB in the first half and {max(pool.megabytes[middle:]):.0f} in the second"
-    )
-    about = f"{threads} threads, {pool.worked / threads / SECONDS:.0%} of whose time came back"
+    peaks = ", ".join(f"{part.max():.0f}" for part in np.array_split(pool.megabytes, 4))
+    memory = f"peak MB in each quarter of the tasks: {peaks}"
+    about = f"{threads} threads, {pool.worked / threads / seconds:.0%} of whose time came back"
     return (
         f"{each:.2f} ms for each second of their work; {about}; {memory}"
         + f"; a state has {size / 1e6:.0f} MB" * bool(size)
