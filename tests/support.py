@@ -1,10 +1,13 @@
 """What the tests share."""
 
+import gc
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tracemalloc
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -100,6 +103,20 @@ def assert_right(dataset, exact, precision):
 
 def digits(dataset):
     return [dataset[name].values.tobytes() for name in ("estimate", "stderr", "variance", "mean", "replicas")]
+
+
+@contextmanager
+def leaving_fewer_bytes_than(most):
+    """The collector is off, so that what a cycle holds counts as left behind."""
+    gc.disable()
+    tracemalloc.start()
+    try:
+        yield
+        kept, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert kept < most, f"{kept} bytes were left behind"
 
 
 def warnings_naming(dataset, key):

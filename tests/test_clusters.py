@@ -11,7 +11,6 @@ import socket
 import sys
 import threading
 import time
-import tracemalloc
 from concurrent.futures import Future
 from contextlib import ExitStack
 
@@ -19,7 +18,18 @@ import cloudpickle
 import numpy as np
 import psutil
 import pytest
-from support import ENVIRONMENT, LONG, PENDULUM, cells_of, command, digits, run, start, write_study
+from support import (
+    ENVIRONMENT,
+    LONG,
+    PENDULUM,
+    cells_of,
+    command,
+    digits,
+    leaving_fewer_bytes_than,
+    run,
+    start,
+    write_study,
+)
 
 import mpflow
 from mpflow.analysis.tables import estimates_csv
@@ -213,15 +223,10 @@ def test_a_cluster_keeps_nothing_of_the_tasks_that_have_ended():
     tasks, size = 50, 400_000
     with DaskPool(lambda: local_client(1)) as pool:
         assert pool.result(pool.submit(len, bytes(size))) == size
-        tracemalloc.start()
-        try:
+        with leaving_fewer_bytes_than(tasks * size / 2):  # the last few may yet be on their way out
             for _ in range(tasks):
                 assert pool.result(pool.submit(len, bytes(size))) == size
             gc.collect()
-            kept, _ = tracemalloc.get_traced_memory()
-        finally:
-            tracemalloc.stop()
-    assert kept < tasks * size / 2  # the last few may yet be on their way out
 
 
 def test_tasks_in_flight_are_bounded():

@@ -1,15 +1,24 @@
 """Mixtures, planes, polymers and active matter: their forces, their responses, their files and their errors."""
 
-import gc
 import math
-import tracemalloc
 
 import ase.io
 import numpy as np
 import pytest
 import sympy as sp
 from scipy.integrate import quad
-from support import CASES, DATA, assert_agrees, assert_right, cells_of, digits, doubts, reference_table, run
+from support import (
+    CASES,
+    DATA,
+    assert_agrees,
+    assert_right,
+    cells_of,
+    digits,
+    doubts,
+    leaving_fewer_bytes_than,
+    reference_table,
+    run,
+)
 
 import mpflow
 from mpflow import Study, StudyError
@@ -227,11 +236,5 @@ def test_the_monitors_of_a_replica_leave_no_arrays_behind():
     fluid = {"particles": 2000, "density": 0.6, "pair": LJ, "cutoff": 2.5}
     replica, _ = trajectories(SHORT | {"system": {"fluid": fluid}})
     replica.advance(150)
-    gc.disable()
-    tracemalloc.start()
-    try:
+    with leaving_fewer_bytes_than(500 * fluid["particles"]):
         replica.advance(600)
-        assert tracemalloc.get_traced_memory()[0] < 500 * fluid["particles"]
-    finally:
-        tracemalloc.stop()
-        gc.enable()

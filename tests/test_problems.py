@@ -1,13 +1,10 @@
 """Problems as people write them: names, indices, steady forces, walls, and parameters in the noise."""
 
-import gc
-import tracemalloc
-
 import numpy as np
 import pytest
 import sympy as sp
 from scipy.linalg import solve_continuous_lyapunov
-from support import CASES, assert_agrees, assert_right, digits, doubts, response, run
+from support import CASES, assert_agrees, assert_right, digits, doubts, leaving_fewer_bytes_than, response, run
 
 import mpflow
 from mpflow import Study, StudyError
@@ -163,11 +160,5 @@ def test_bad_input_is_named(system, more, words):
 
 def test_a_formula_over_many_sites_leaves_no_arrays_behind():
     y, states = sp.Symbol("y"), np.ones((1000, 100))
-    gc.disable()
-    tracemalloc.start()
-    try:
+    with leaving_fewer_bytes_than(states.nbytes / 2):
         assert Sites(1000).evaluate(y**2 + y, {y: states}).sum() == 2 * states.size
-        assert tracemalloc.get_traced_memory()[0] < states.nbytes / 2
-    finally:
-        tracemalloc.stop()
-        gc.enable()
