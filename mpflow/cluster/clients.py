@@ -23,6 +23,15 @@ CONNECT_SECONDS = 15
 # Up to a tenth of a batch is Python, which one thread of a process runs at a time.
 MOST_THREADS, _THREADS_A_PROCESS = 8, 4
 _INTERVAL, _HEARTBEATS_TO_LIVE = "heartbeat-interval", 10  # a site may give its workers up sooner than Dask does
+_NOISY_LOGGERS: tuple[str, ...] = (
+    "distributed",
+    "distributed.client",
+    "distributed.gc",
+    "tornado",
+    "tornado.application",
+    "asyncio",
+)
+_NOISY_LOGGERS += ("dask_jobqueue", "bokeh")
 FAILURES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # by client: why it will get no more workers
 
 SETTINGS = {
@@ -47,7 +56,7 @@ def quiet_dask() -> Iterator[None]:
     import distributed  # noqa: F401  (it sets these levels on import)
 
     with ExitStack() as stack:
-        for name in ("distributed", "distributed.client", "distributed.gc", "tornado.application", "bokeh"):
+        for name in _NOISY_LOGGERS:
             logger = logging.getLogger(name)
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)

@@ -1,17 +1,22 @@
 """A Dask cluster on SLURM, through dask-jobqueue, with TLS on every connection that leaves the machine."""
 
+import difflib
+import inspect
 import os
+import shlex
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import yaml
 
 from mpflow.cluster.clients import DASHBOARD_LINK, FAILURES, LOOPBACK, SETTINGS, client_beside, quiet_dask
+from mpflow.cluster.jobqueue import import_jobqueue
 from mpflow.cluster.slurm_jobs import Jobs
 from mpflow.errors import MpflowError
 
@@ -28,7 +33,28 @@ def read_options(path: Path) -> dict[str, Any]:
         options |= {key: value for key, value in typed.items() if isinstance(value, bool | dict)}
     except (OSError, yaml.YAMLError, ValueError, TypeError, AttributeError) as error:
         raise MpflowError(f"cannot read the SLURM options in {path}: {' '.join(str(error).split())}") from None
-    return {key: value for key, value in options.items() if typed.get(key, value) is not None}
+    options = {key: value for key, value in options.items() if typed.get(key, value) is not None}
+    _check_options(options)
+    return options
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    """A misspelt option is refused by its name, before any job is submitted."""
+    cluster = import_jobqueue().SLURMCluster
+    known = {"jobs"}
+    for kind in (*cluster.__mro__[:2], *cluster.job_cls.__mro__[:2]):
+        parameters = inspect.signature(kind.__init__).parameters.values()
+        known |= {one.name for one in parameters if one.kind is one.POSITIONAL_OR_KEYWORD}
+    known -= {"self", "scheduler"}
+    for name in options:
+        if name not in known:
+            nearest = difflib.get_close_matches(str(name).replace("-", "_"), known, n=1)
+            hint = f"did you mean {nearest[0]!r}?" if nearest else "use `jobs`, or those of dask_jobqueue.SLURMCluster"
+            raise MpflowError(f"unknown SLURM option {name!r}; {hint}")
+    if options.get("n_workers"):
+        raise MpflowError("the SLURM option 'n_workers' would submit jobs that nothing watches; use `jobs`")
+    if not isinstance(jobs := options.get("jobs", 1), int) or jobs < 1:
+        raise MpflowError(f"the SLURM option 'jobs' must be a whole number of at least 1, not {jobs!r}")
 
 
 def _with_the_sites(options: dict[str, Any]) -> dict[str, Any]:
@@ -43,7 +69,36 @@ def _with_the_sites(options: dict[str, Any]) -> dict[str, Any]:
     scheduler = {"dashboard_address": f"{LOOPBACK}:0"} | (given("scheduler_options") or {})
     ours = {"worker_extra_args": flags, "scheduler_options": scheduler}
     ours["shared_temp_directory"] = os.path.expandvars(Path(given("shared_temp_directory") or ".").expanduser())
+    ours["python"] = given("python") or shlex.quote(sys.executable)  # its path goes into a shell script
     return {key: value for key, value in _FALLBACKS.items() if given(key) is None} | options | ours
+
+
+def _new_keys(private: Path) -> Any:
+    """TLS keys for this run alone, as files. dask-jobqueue would expand a `$` in their folder's name."""
+    from distributed.security import Security
+
+    keys = Security.temporary()
+    key, certificate = private / "key.pem", private / "certificate.pem"
+    for path, text in ((key, keys.tls_worker_key), (certificate, keys.tls_worker_cert)):
+        path.touch(mode=0o600)
+        path.write_text(text)
+    files = {"tls_ca_file": str(certificate)}
+    for role in ("scheduler", "client", "worker"):
+        files |= {f"tls_{role}_key": str(key), f"tls_{role}_cert": str(certificate)}
+    return Security(require_encryption=True, **files)
+
+
+def _job_script(cluster: Any, private: Path, worker_name: str) -> str:
+    """dask-jobqueue's script for one job, with quotes around the paths that it writes bare."""
+    address = cluster.scheduler.contact_address or cluster.scheduler.address
+    job = cluster.job_cls(address, name=worker_name, **cluster.new_spec["options"])
+    lines = []
+    for line in job.job_script().splitlines():
+        directive, path = line[: len("#SBATCH -e ")], line[len("#SBATCH -e ") :]
+        if directive in ("#SBATCH -e ", "#SBATCH -o ") and job.log_directory and path.startswith(job.log_directory):
+            line = directive + shlex.quote(path)
+        lines.append(line)
+    return "\n".join(lines).replace(str(private), shlex.quote(str(private))) + "\n"
 
 
 @contextmanager
@@ -59,31 +114,29 @@ def slurm_client(jobs: int = 1, **options: Any) -> Iterator[Any]:
             in `shared_temp_directory`, by default the working folder, which the nodes must be able to read.
 
     Raises:
-        MpflowError: If SLURM is missing, or refuses the job.
+        MpflowError: If an option is unknown, if SLURM is missing, or if it refuses the job.
     """
-    try:
-        import cryptography  # noqa: F401
-
-        # Its import would make Ctrl-C exit with status 0, and fails in the threads that take Snakemake's jobs.
-        with mock.patch("signal.signal"):
-            from dask_jobqueue import SLURMCluster
-    except ImportError:
-        raise MpflowError("SLURM needs the slurm extra: run `pip install '.[slurm]'` in mpflow's clone") from None
+    _check_options(options | {"jobs": jobs})
     import dask
 
     if not shutil.which("sbatch"):
         raise MpflowError("sbatch was not found: run this on a login node of a SLURM cluster")
-    settings: dict[str, Any] = {"security": True} | _with_the_sites(options)
+    settings = _with_the_sites(options)
     with ExitStack() as stack:
         if "silence_logs" not in options:
             stack.enter_context(quiet_dask())
         stack.enter_context(dask.config.set({**SETTINGS, "distributed.dashboard.link": DASHBOARD_LINK}))
         try:
-            private = tempfile.mkdtemp(prefix=".mpflow-keys-", dir=os.path.abspath(settings["shared_temp_directory"]))
+            shared = os.path.abspath(settings["shared_temp_directory"])
+            private = Path(tempfile.mkdtemp(prefix=".mpflow-keys-", dir=shared))
             stack.callback(shutil.rmtree, private, ignore_errors=True)
-            cluster = stack.enter_context(SLURMCluster(**settings | {"shared_temp_directory": private}))
+            settings["shared_temp_directory"] = str(private)
+            if settings.get("security", True) is True:
+                settings["security"] = _new_keys(private)
+            cluster = stack.enter_context(import_jobqueue().SLURMCluster(**settings))
         except (OSError, TypeError, ValueError, RuntimeError) as error:
             raise MpflowError(f"cannot set up the SLURM cluster: {error}") from None
         client = stack.enter_context(client_beside(cluster))
-        stack.enter_context(Jobs(cluster, jobs, Path(private), lambda why: FAILURES.__setitem__(client, why)))
+        script_for, give_up = partial(_job_script, cluster, private), partial(FAILURES.__setitem__, client)
+        stack.enter_context(Jobs(cluster.scheduler, script_for, jobs, private, give_up))
         yield client

@@ -1,54 +1,58 @@
-"""Keeps a number of SLURM jobs alive, and says what becomes of them."""
+"""Keeps a number of SLURM jobs alive, never more than were asked for, and says what becomes of them."""
 
-import re
 import subprocess
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+from mpflow.cluster import slurm_commands
+from mpflow.cluster.slurm_commands import JobId, JobReport
 from mpflow.errors import MpflowError
 from mpflow.messages import log
 
 _LOOKS = (2.0, 30.0)  # seconds between two questions to SLURM: at first, and once nothing has changed for a while
 _USUAL_WAIT = 5.0  # seconds, in which even an empty queue may not have started a job
+_RETRY_PAUSES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)  # seconds after each failure of sbatch that may pass
 _MOST_FALSE_STARTS = 3  # in a row, or one for each job if there are more
 _ENDED_FROM_OUTSIDE = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL")  # no fault of the job's
-# It outlives us, however we end, and then cancels the jobs whose numbers it was sent.
+# This shell outlives us, however we end, and then cancels the jobs whose numbers it was sent.
 _GUARD = 'trap "" HUP INT TERM; jobs=$(cat); [ -z "$jobs" ] || scancel --quiet $jobs; rm -rf "$0"'
 
 
-def _ask(*words: str) -> subprocess.CompletedProcess[str]:
-    try:
-        return subprocess.run(words, capture_output=True, text=True, errors="replace", timeout=120, check=False)
-    except (OSError, subprocess.TimeoutExpired) as error:
-        return subprocess.CompletedProcess(words, 1, "", str(error))
-
-
-def _last_words(job: str) -> tuple[str, str]:
-    """SLURM's state for a job that has ended, and a sentence on it with the end of its log."""
-    shown = _ask("scontrol", "show", "job", job).stdout
-    facts = dict(re.findall(r"(JobState|Reason|ExitCode)=(\S+)", shown))
-    path = Path(next(iter(re.findall(r"StdErr=(.+)", shown)), f"slurm-{job}.out"))
-    said = ", ".join(f"{key} {value}" for key, value in facts.items() if value != "None") or "SLURM has forgotten it"
-    try:
-        lines = [line.strip() for line in path.read_text(errors="replace").splitlines() if line.strip()]
-        ending = f"its log {path} " + (f"ends with: {lines[-1][:300]}" if lines else "is empty")
-    except OSError:
-        ending = f"it left no log at {path}"
-    return facts.get("JobState", ""), f"{said}; {ending}"
+@dataclass(frozen=True)
+class _LiveJob:
+    worker_name: str
+    submitted_at: float = field(default_factory=time.monotonic)
 
 
 class Jobs:
-    """dask-jobqueue writes the job script, but neither notices a job's end nor replaces it."""
+    """dask-jobqueue writes a job's script, but neither notices the job's end nor replaces it.
 
-    def __init__(self, cluster: Any, wanted: int, private: Path, give_up: Callable[[str], None]) -> None:
-        self._cluster, self._wanted, self._private, self._give_up = cluster, wanted, private, give_up
-        self._names: dict[str, str] = {}  # of the workers of each live job, by its number
+    Args:
+        scheduler: The Dask scheduler that the workers join.
+        script_for: Gives the script of a job whose workers have this name.
+        wanted: The number of jobs to keep in the queue.
+        private: A folder for the scripts, which is removed at the end.
+        give_up: Is told why no job is left, and none will come.
+    """
+
+    def __init__(
+        self,
+        scheduler: Any,
+        script_for: Callable[[str], str],
+        wanted: int,
+        private: Path,
+        give_up: Callable[[str], None],
+    ) -> None:
+        self._scheduler, self._script_for, self._wanted = scheduler, script_for, wanted
+        self._private, self._give_up = private, give_up
+        self._live: dict[JobId, _LiveJob] = {}
+        self._every_job: set[JobId] = set()
         self._joined: set[str] = set()  # the names of all workers so far
-        self._submitted = self._false_starts = 0
-        self._waits: dict[str, float] = {}
+        self._false_starts = 0
         self._told: set[str] = set()
         self._ended = threading.Event()
 
@@ -57,13 +61,20 @@ class Jobs:
 
         joined = self._joined
 
-        class Roll(SchedulerPlugin):
+        class WorkerNames(SchedulerPlugin):
             def add_worker(self, scheduler: Any, worker: str) -> None:
                 joined.add(str(scheduler.workers[worker].name))
 
-        self._cluster.scheduler.add_plugin(Roll())
-        quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "start_new_session": True}
-        self._guard = subprocess.Popen(["sh", "-c", _GUARD, self._private], stdin=subprocess.PIPE, text=True, **quiet)
+        self._scheduler.add_plugin(WorkerNames())
+        self._guard = subprocess.Popen(
+            ["sh", "-c", _GUARD, self._private],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            text=True,
+            start_new_session=True,
+            env=slurm_commands.environment(),
+        )
         self._watcher = threading.Thread(target=self._watch, daemon=True)
         try:
             self._fill()
@@ -79,28 +90,58 @@ class Jobs:
         self._guard.communicate()
 
     def _fill(self) -> None:
-        while len(self._names) < self._wanted:
-            name, self._submitted = f"job{self._submitted}", self._submitted + 1
-            (script := self._private / "job.sh").write_text(self._cluster.job_script().replace("dummy-name", name))
-            done = _ask("sbatch", str(script))
-            if done.returncode or not (found := re.search(r"\d+", done.stdout)):
-                raise MpflowError(f"sbatch refused the job: {' '.join((done.stderr or done.stdout).split())}")
-            self._names[found[0]], self._waits[found[0]] = name, time.monotonic()
-            print(found[0], file=self._guard.stdin, flush=True)
+        for _ in range(self._wanted - len(self._live)):
+            name = f"job{len(self._every_job)}"
+            script = self._private / f"{name}.sh"
+            script.write_text(self._script_for(name))
+            try:
+                job = self._submit(script)
+            except MpflowError:
+                self._wanted = len(self._live)
+                raise
+            self._live[job] = _LiveJob(name)
+            self._every_job.add(job)
+            print(*job.cluster_option, job.number, file=self._guard.stdin, flush=True)
+
+    def _submit(self, script: Path) -> JobId:
+        """sbatch may time out after queuing the job, so it is called again only once squeue shows that it did not."""
+        answer = slurm_commands.submit(script)
+        for pause in _RETRY_PAUSES:
+            if answer.job and answer.job not in self._every_job:
+                break
+            if answer.is_refused_for_good:
+                raise MpflowError(f"sbatch refused the job: {answer.message}")
+            if not answer.is_accepted:
+                log.info(f"sbatch failed ({answer.message}); trying again in {pause:g} s")
+                if self._ended.wait(pause):
+                    break
+            queued = slurm_commands.jobs_running(script)
+            if queued:
+                return queued[0]
+            if answer.is_accepted:
+                break
+            if queued is not None:
+                answer = slurm_commands.submit(script)
+        if answer.job and answer.job not in self._every_job:
+            return answer.job
+        if answer.is_accepted:
+            problem = f"sbatch took a job and gave it no number of its own ({answer.message or 'it printed nothing'})"
+            raise MpflowError(f"{problem}, so no more are submitted; look for it with squeue, and cancel it")
+        raise MpflowError(f"sbatch refused the job, and went on failing: {answer.message}")
 
     def _watch(self) -> None:
         pause = _LOOKS[0]
         while not self._ended.wait(pause):
-            before = self._submitted
+            before = len(self._every_job)
             try:
                 self._look()
                 self._fill()
             except MpflowError as error:
-                if not self._names:  # or those that are left can finish the run
-                    return self._give_up(str(error))
-                self._tell(f"{error}; {len(self._names)} job(s) go on")
-            pause = _LOOKS[0] if self._submitted > before else min(1.2 * pause, _LOOKS[1])
-        return None
+                if not self._live:  # or those that are left can finish the run
+                    self._give_up(str(error))
+                    return
+                self._tell(f"{error}; {len(self._live)} job(s) go on")
+            pause = _LOOKS[0] if len(self._every_job) > before else min(1.2 * pause, _LOOKS[1])
 
     def _tell(self, text: str) -> None:
         if text not in self._told:
@@ -108,27 +149,28 @@ class Jobs:
             log.info(text)
 
     def _look(self) -> None:
-        listed = _ask("squeue", "--noheader", "--format=%i|%T|%r", f"--jobs={','.join(self._names)}")
-        if listed.returncode and "Invalid job id" not in listed.stderr:  # a busy controller says nothing of the jobs
+        states = slurm_commands.queue_states(self._live)
+        if states is None:  # a busy controller says nothing of the jobs
             return
-        rows = {row[0]: row[1:] for line in listed.stdout.splitlines() if len(row := line.strip().split("|")) == 3}
-        for job, name in list(self._names.items()):
-            if job not in rows:
-                del self._names[job]
-                self._note_the_end(job, any(one.partition("-")[0] == name for one in list(self._joined)))
-            elif rows[job][0] == "PENDING" and time.monotonic() > self._waits[job] + _USUAL_WAIT:
-                self._tell(f"SLURM job {job} waits in the queue, for the reason {rows[job][1]}")
+        for job, live in list(self._live.items()):
+            if job in states:
+                state, reason = states[job]
+                if state == "PENDING" and time.monotonic() > live.submitted_at + _USUAL_WAIT:
+                    self._tell(f"SLURM job {job.number} waits in the queue, for the reason {reason}")
+            elif not (report := slurm_commands.report_on(job)).is_alive:  # a site's own squeue may hide jobs
+                del self._live[job]
+                has_worked = any(name.partition("-")[0] == live.worker_name for name in list(self._joined))
+                self._note_the_end(job, report, has_worked)
 
-    def _note_the_end(self, job: str, has_worked: bool) -> None:
-        state, details = _last_words(job)
-        if has_worked or state in _ENDED_FROM_OUTSIDE:
+    def _note_the_end(self, job: JobId, report: JobReport, has_worked: bool) -> None:
+        if has_worked or report.state in _ENDED_FROM_OUTSIDE:
             self._false_starts = 0
-            log.info(f"SLURM job {job} has ended ({state or 'no state'}), and is replaced")
+            log.info(f"SLURM job {job.number} has ended ({report.state or 'no state'}), and is replaced")
             return
         self._false_starts += 1
-        problem = f"SLURM job {job} ended before its worker could join: {details}"
+        problem = f"SLURM job {job.number} ended before its worker could join: {report.details}"
         if self._false_starts < max(_MOST_FALSE_STARTS, self._wanted):
             log.info(problem)
             return
-        self._wanted = len(self._names)
+        self._wanted = len(self._live)
         raise MpflowError(problem)
