@@ -1,7 +1,7 @@
 """Typical states of many indexed coordinates, and the rates that show there, from a few Euler steps in NumPy."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy as sp
@@ -16,6 +16,7 @@ _NUMBERS = 2**14  # in all members together
 _MEMBERS = (2, 64)
 _STEPS, _FEWEST_STEPS = 400, 30
 _WORK = 2e8  # terms of sums in all steps, which nested sums would pass
+_TERMS_IN_A_STEP = 2e5  # beyond which the warm-up estimates the sums of the drift from some of their terms
 _TRIALS = 6  # patterns of signs, of which the worst is close to a row's sum of absolute slopes
 _RATE_PER_STEP = 0.1
 _TIMES = 10.0 ** np.arange(-30, 31)
@@ -39,9 +40,19 @@ class Crowd:
         return np.asarray(np.isfinite(states + self._at(self.drift, states) + self._at(self.noise, states)).all(axis=0))
 
     def settle(self, start: Array | None) -> bool:
-        """False if the equations have no value at the start."""
+        """Bring the members to typical states. It is False if the equations have no value at the start."""
+        sites = self.sites
+        while terms_in(sites, self.drift) > _TERMS_IN_A_STEP and (sites.most_terms or sites.size) > 16:
+            sites = replace(sites, most_terms=(sites.most_terms or sites.size) // 2)
+        rough = replace(self, sites=sites)
+        if not rough._take_steps(start, max(terms_in(self.sites, self.drift), sites.size)):
+            return False
+        self.states = rough.states
+        return True
+
+    def _take_steps(self, start: Array | None, work: int) -> bool:
+        """`work` is the number of terms in the whole drift, which later checks evaluate for each member."""
         size, rng = self.sites.size, np.random.default_rng([2, 1])
-        work = max(terms_in(self.sites, self.drift), size)
         members = int(np.clip(_NUMBERS * 8 // (work + 7 * size), *_MEMBERS))
         guesses = [np.full(size, a_point_inside(self.ends, x)) for x in (0.0, 1.0)] if start is None else [start]
         sound = (y for y in guesses if self._is_sound(y[:, None]).all() and self._at(self.noise, y[:, None]).any())
@@ -50,12 +61,16 @@ class Crowd:
         self.states = np.repeat(first[:, None], members, axis=1)
         with np.errstate(all="ignore"):
             timestep = 1e-3 * self._time_to_feel_the_drift(rng)
+            drift, noise = self._at(self.drift, self.states), self._at(self.noise, self.states)
             for step in range(int(np.clip(_WORK / (work * members), _FEWEST_STEPS, _STEPS))):
                 if step % 10 == 9:
                     timestep = min(4 * timestep, _RATE_PER_STEP / (self.fastest_rate() or 1e-300))
-                kicks = timestep**0.5 * self._at(self.noise, self.states) * rng.standard_normal(self.states.shape)
-                moved = folded(self.states + timestep * self._at(self.drift, self.states) + kicks, self.ends)
-                self.states = np.where(self._is_sound(moved), moved, self.states)
+                kicks = timestep**0.5 * noise * rng.standard_normal(self.states.shape)
+                moved = folded(self.states + timestep * drift + kicks, self.ends)
+                new_drift, new_noise = self._at(self.drift, moved), self._at(self.noise, moved)
+                is_sound = np.isfinite(moved + new_drift + new_noise).all(axis=0)
+                self.states = np.where(is_sound, moved, self.states)
+                drift, noise = np.where(is_sound, new_drift, drift), np.where(is_sound, new_noise, noise)
         return True
 
     def _time_to_feel_the_drift(self, rng: np.random.Generator) -> float:

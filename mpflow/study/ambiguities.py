@@ -47,3 +47,11 @@ def undefined_constants(keys: Mapping[str, Any]) -> Iterator[Doubt]:
             f"{name} is read as Euler's number, 2.718; write exp(1) for that, or give {name} a value in `parameters`"
         )
         yield Doubt(f"{name} read as 2.718", warning)
+
+
+def ignored_charges(start: Mapping[str, Any] | None) -> Iterator[Doubt]:
+    """Doubt a fluid whose start file gives its particles charges."""
+    if start and start.get("charged"):
+        warning = f"{start['charged']} particles of the `start` file have a charge, which a fluid does not feel"
+        remedy = "if `pair` stands for their interaction, set the file's charges to 0"
+        yield Doubt("the start file's charges are left out", f"{warning}; {remedy}")

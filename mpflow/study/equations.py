@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,10 @@ from mpflow.study.fluid_equations import fluid_expressions, names_in_observables
 from mpflow.study.language import FREE_INDEX, Language, Walker
 from mpflow.study.names import nearest
 from mpflow.study.system import LOOPED, Initial, System, Walls, by_identifier
-from mpflow.study.tables import tabulated
+from mpflow.study.tables import TableFunction, energy_tables
 from mpflow.symbolic import Array, Expr, Knob, Symbol, coordinates, evaluate, number
 from mpflow.symbolic.indices import SITE
+from mpflow.symbolic.splines import Spline
 
 _BATH = ("beta", "gamma", "mass")
 Names = str | Mapping[str, Symbol]  # the letters of the coordinates that an expression may hold, or else its variables
@@ -50,6 +50,7 @@ class Equations:
     varied: dict[Symbol, Expr]
     shifts: dict[Symbol, Shift]
     walls: dict[Symbol, Walls]
+    splines: tuple[Spline, ...]  # of the tables that the expressions use
 
     def fix(self, expression: Expr) -> Expr:
         """The expression at the parameters' values."""
@@ -84,8 +85,12 @@ class _Reader:
         positions = coordinates(system.letters[:1], 1 if is_looped else dimension)
         given = system.period if isinstance(system.period, tuple) else [system.period] * len(positions)
         periods = {q: period for q, period in zip(positions, given, strict=True) if period}
-        tables = {name: partial(tabulated, name, one, periods) for name, one in by_identifier(system.tables).items()}
-        self.language = Language(self.numbers, by_identifier(system.definitions), tables, system.size, is_looped)
+        roles = energy_tables(system)
+        self.tables = {
+            name: TableFunction(name, table, periods, roles.get(name))
+            for name, table in by_identifier(system.tables).items()
+        }
+        self.language = Language(self.numbers, by_identifier(system.definitions), self.tables, system.size, is_looped)
         self.bath = {key: self._in_parameters(key, written) for key in _BATH * has_bath}
         followed = (key for key in self.bath if key in written and key in values and key not in system.parameters)
         self.symbols |= {key: self.bath[key].item() for key in followed if key not in varied}
@@ -222,6 +227,7 @@ def read_equations(
         reader.varied,
         {parameter: reader.shift(parameter) for parameter in reader.varied},
         reader.walls(),
+        tuple(spline for table in reader.tables.values() for spline in table.splines),
     )
 
 

@@ -13,7 +13,6 @@ from mpflow.records.configuration import Configuration
 from mpflow.study import fields, limits
 from mpflow.study.fields import SCALAR, InnerError, Section, by_name, list_of, many, named, one_of, reads, words
 from mpflow.study.names import nearest
-from mpflow.study.start_files import read_start
 
 _SHIFTS = ("none", "energy", "force")
 _AGREE = 1e-4  # relative: a study may round what its start file says
@@ -30,6 +29,15 @@ def _number_or_text(value: Any) -> float | str:
     except ValueError:
         return fields.text(value)
     return fields.positive(value)
+
+
+def _start(value: Any) -> dict[str, Any]:
+    """A start as plain data. A file has been read into that form before the keys are checked."""
+    try:
+        plain = Configuration.from_plain(value).to_plain()
+        return plain | {"charged": int(value["charged"])} if "charged" in value else plain
+    except (LookupError, TypeError, ValueError):
+        raise ValueError("expected a file's path, or {file: ..., frame: ..., style: ...}") from None
 
 
 class Species(Section):
@@ -85,8 +93,8 @@ class Fluid(Section):
     box: Annotated[tuple[float, ...] | None, reads(list_of(fields.positive, 3), many(SCALAR))] = None
     """In place of `density`, the sides."""
     bonds: Bonds | None = None
-    start: Annotated[dict[str, Any] | None, reads(read_start, {"type": ["string", "object"]})] = None
-    """A file with positions, box, species and bonds."""
+    start: Annotated[dict[str, Any] | None, reads(_start, {"type": ["string", "object"]})] = None
+    """A file with positions, box, species, masses and bonds, as a path or as {file, frame, style}."""
     external: Expression = None
     """The energy of one particle, in x, y and z."""
     active: Active | None = None
@@ -151,7 +159,7 @@ class Fluid(Section):
         names, types, count, axes = found.names, found.types, len(found.types), self.dimension
         is_flat = not np.ptp(found.positions[2])
         require(axes == 3 or is_flat, "particles at several heights z", "dimensions" if self.dimensions else "box")
-        if axes == 3 and (not found.box[2] or (is_flat and not self.dimensions)):
+        if axes == 3 and (not found.box[2] or (is_flat and not self.dimensions and not self.box)):
             raise InnerError("has all its particles in one plane; set `dimensions`", "start")
         box = found.box[:axes]
         require(self.particles in (None, count), f"{count} particles", "particles")

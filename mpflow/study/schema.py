@@ -16,9 +16,8 @@ from mpflow.study import ambiguities, fields, limits, names, scans, short_forms
 from mpflow.study.equations import Equations, read_equations
 from mpflow.study.expressions import identifier
 from mpflow.study.fields import SCALAR, Section, by_name, list_of, many, named, one_of, or_auto, reads, words
-from mpflow.study.start_files import start_as_written
+from mpflow.study.files.reading import FilesRead, with_entries, with_files_read, with_paths_from
 from mpflow.study.system import COMMON_KEYS, Initial, System, by_identifier
-from mpflow.study.tables import beside
 from mpflow.study.text import Provenance, read_file, read_text
 
 Forcing = tuple[str, ...] | dict[str, str]
@@ -121,12 +120,14 @@ class Study(Section):
     _equations: Equations = PrivateAttr()
     _numbers: dict[str, Any] = PrivateAttr()
     _written_diffusion: Any = PrivateAttr(None)
-    _written_tables: Any = PrivateAttr(None)
-    _written_start: str | None = PrivateAttr(None)
+    _files: FilesRead = PrivateAttr(default_factory=FilesRead)
     _point: str = PrivateAttr("")
 
     def __init__(self, /, **keys: Any) -> None:
         keys = scans.at_the_first_point(short_forms.with_a_start_by_letter(short_forms.with_a_forcing_each(keys)))
+        files = FilesRead()
+        if "system" in keys:
+            keys["system"], files = with_files_read(keys["system"])
         try:
             super().__init__(**keys)
         except ValidationError as error:
@@ -139,8 +140,7 @@ class Study(Section):
         self._numbers = short_forms.numbers_as_written(written, self.system, varied, self.scan)
         with located(self):
             self._equations = read_equations(self.system, forcings, observables, self.initial, self.scan, self._numbers)
-        self._written_diffusion, self._written_tables = written.get("diffusion"), written.get("tables")
-        self._written_start = start_as_written(written)
+        self._written_diffusion, self._files = written.get("diffusion"), files
         _check_scan(self)
 
     @classmethod
@@ -150,7 +150,7 @@ class Study(Section):
         Args:
             path: A YAML or JSON file in UTF-8, UTF-16 or Latin-1. Its stem is the study's `name`.
         """
-        return cls._from_data(*read_file(Path(path)))
+        return cls._from_data(*read_file(Path(os.path.expanduser(path))))
 
     @classmethod
     def from_text(cls, text: str) -> Self:
@@ -167,11 +167,8 @@ class Study(Section):
             if not isinstance(data, Mapping):
                 raise StudyError("a study needs the keys system, forcing and observables; `mpflow init` writes one")
             keys = {str(key): value for key, value in data.items()}
-            if isinstance(system := keys.get("system"), Mapping) and "tables" in system:
-                keys["system"] = {**system, "tables": beside(source.file, system["tables"])}
-            if start := start_as_written(keys.get("system")):
-                start = str(Path(source.file).parent / os.path.expanduser(start))
-                keys["system"] = {**keys["system"], "fluid": {**keys["system"]["fluid"], "start": start}}
+            if "system" in keys:
+                keys["system"] = with_paths_from(Path(source.file).parent, keys["system"])
             study = cls(**keys)
         except StudyError as error:
             raise source.locate(error) from None
@@ -187,8 +184,7 @@ class Study(Section):
         copy = self._from_data(self.to_dict() | changes, self._source)
         copy._point = "" if "scan" in changes else self._point
         if "system" not in changes:
-            copy._written_diffusion, copy._written_tables = self._written_diffusion, self._written_tables
-            copy._written_start = self._written_start
+            copy._written_diffusion, copy._files = self._written_diffusion, self._files
         return copy
 
     def to_dict(self) -> dict[str, Any]:
@@ -202,7 +198,8 @@ class Study(Section):
     @property
     def name(self) -> str:
         """The file's stem, and for one point of a scan its numbers."""
-        return (Path(self._source.file).stem or "study") + f" at {self._point}" * bool(self._point)
+        stem = Path(self._source.file).stem or "study"
+        return f"{stem} at {self._point}" if self._point else stem
 
     @property
     def named_forcings(self) -> dict[str, Forcing]:
@@ -231,24 +228,28 @@ def points_of(study: Study) -> dict[str, Study]:
         with scans.at_point(label := scans.label_of(point)):
             found[label] = study.replace(system=system, scan={name: [value] for name, value in point.items()})
         found[label]._written_diffusion, found[label]._point = study._written_diffusion, label
+        found[label]._files = study._files
     return found
+
+
+def files_of(study: Study) -> FilesRead:
+    return study._files
 
 
 def as_a_file(study: Study) -> dict[str, Any]:
     """Its keys, with tables and a start as the files that they came from."""
-    keys, written = study.to_dict(), study._written_tables or {}
-    for name, entry in written.items():
-        if isinstance(entry, str) or (isinstance(entry, Mapping) and "file" in entry):
-            place = entry if isinstance(entry, str) else entry["file"]
-            full = os.path.abspath(place)
-            keys["system"]["tables"][name] = full if isinstance(entry, str) else {**entry, "file": full}
-    if study._written_start:
-        keys["system"]["fluid"]["start"] = os.path.abspath(study._written_start)
-    return keys
+    keys = study.to_dict()
+    return keys | {"system": with_entries(keys["system"], study._files.entries)}
 
 
 def ambiguities_of(study: Study) -> tuple[Doubt, ...]:
-    return (*ambiguities.flat_diffusion(study._written_diffusion), *ambiguities.undefined_constants(study.to_dict()))
+    """A doubt for each part of the study, or of its files, that has a second reading."""
+    return (
+        *ambiguities.flat_diffusion(study._written_diffusion),
+        *ambiguities.undefined_constants(study.to_dict()),
+        *ambiguities.ignored_charges(study.system.fluid.start if study.system.fluid else None),
+        *study._files.doubts,
+    )
 
 
 @contextmanager

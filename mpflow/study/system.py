@@ -14,7 +14,7 @@ from mpflow.study.expressions import ALSO_NAMES, FUNCTIONS, identifier, names_in
 from mpflow.study.fields import SCALAR, InnerError, Section, list_of, many, one_of, reads, words
 from mpflow.study.fluid import Fluid
 from mpflow.study.language import FREE_INDEX, Language, Walker, circle_in
-from mpflow.study.tables import Table, read_table
+from mpflow.study.table_grids import Table, read_table
 from mpflow.symbolic import number
 
 Expression = Annotated[str, reads(fields.text, SCALAR)]

@@ -1,120 +1,89 @@
-"""`system.tables`: values on a grid, and the function that goes through them.
+"""`system.tables` as functions that a study's expressions can call."""
 
-A checked table is plain text, so a study carries its contents to the workers, and into its digest.
-"""
-
-import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from mpflow.study import fields, limits
 from mpflow.study.expressions import ExpressionError
-from mpflow.study.table_files import Rows, read_rows
+from mpflow.study.short_forms import names_used
+from mpflow.study.system import System, by_identifier
+from mpflow.study.table_grids import AXES, Table, as_numbers
+from mpflow.study.unvisited_bins import Energy, spread_of, with_bins_filled
 from mpflow.symbolic import Array, Expr, Symbol, Tabulated, evaluate, symbols_in
 from mpflow.symbolic.indices import Element, field_of, rebuilt
-from mpflow.symbolic.splines import DEGREE, Axis, Spline
+from mpflow.symbolic.interpolation import interpolant
+from mpflow.symbolic.splines import Axis, Spline
 
-Table = dict[str, str]  # x, maybe y, values (y runs fastest) and periodic, each as numbers with spaces between
-
-_AXES = ("x", "y")
 _FITS = 0.25  # of a step: how closely a table must span a period
 _CLOSED = 0.05  # of the values' range: how far the two ends of a period may differ
+_STRAY = 0.01  # of kT, and of the height above the lowest value: how far an interpolant may stray from its data
 
 
-def _as_text(numbers: Any) -> str:
-    return " ".join(map(repr, (np.ravel(numbers) + 0.0).tolist()))
+def energy_tables(system: System) -> dict[str, Energy]:
+    """The tables that stand in an energy of the system, so that their values can be compared with kT."""
+    fluid, chain = system.fluid, system.chain
+    in_space = [system.potential, chain and chain.onsite, chain and chain.bond, fluid and fluid.external]
+    radial = [fluid and fluid.pair, fluid and fluid.bonds and fluid.bonds.potential]
+    roles = {}
+    for texts, is_radial in ((in_space, False), (radial, True)) if system.tables else ():
+        with suppress(ExpressionError):  # parsing will report it, with its key
+            for name in names_used(texts, by_identifier(system.definitions)):
+                roles[name] = Energy(1 / system.beta, is_radial)
+    return roles
 
 
-def _on_a_grid(rows: Rows, column: int | None, source: str) -> Table:
-    """It has two variables if the first column repeats."""
-    numbers = rows.numbers
-    if len(numbers) > limits.TABLE_POINTS:
-        raise ValueError(f"{source} has {len(numbers)} rows; the limit is {limits.TABLE_POINTS}")
-    if numbers.shape[1] < 2:
-        raise ValueError(f"{source} has one column; it needs the variable, and then the value")
-    count = 2 if numbers.shape[1] > 2 and len(np.unique(numbers[:, 0])) <= len(numbers) / 2 else 1
-    if not count < (column := column or count + 1) <= numbers.shape[1]:
-        raise ValueError(f"{source} has {count} variable(s) in {numbers.shape[1]} columns, so {column} holds no values")
-    if not (sound := np.isfinite(numbers[:, :count]).all(axis=1)).all():
-        raise ValueError(f"{source}:{rows.lines[int(sound.argmin())]}: the variable is not a finite number")
-    axes, places = zip(*(np.unique(numbers[:, axis], return_inverse=True) for axis in range(count)), strict=True)
-    shape = tuple(map(len, axes))
-    flat = np.asarray(np.ravel_multi_index(places, shape))
-    if len(again := np.setdiff1d(np.arange(len(flat)), np.unique(flat, return_index=True)[1])):
-        raise ValueError(f"{source}:{rows.lines[again[0]]}: this point has been given before; keep one row for each")
-    if 2 * len(flat) < np.prod(shape) or np.prod(shape) > limits.TABLE_POINTS:
-        raise ValueError(
-            f"{source}: its {len(flat)} points lie on no grid of rows and columns; interpolate them to one"
-        )
-    values = np.full(shape, np.nan)
-    values.flat[flat] = np.where(np.isfinite(numbers[:, column - 1]), numbers[:, column - 1], np.nan)
-    if min(np.ptp(indices) + 1 if len(indices) else 0 for indices in np.nonzero(~np.isnan(values))) <= DEGREE:
-        raise ValueError(f"{source} needs finite values at {DEGREE + 1} points or more, along each variable")
-    table = dict(zip(_AXES, map(_as_text, axes), strict=False)) | {"values": _as_text(values)}
-    return table | {"periodic": _as_text([*rows.periodic, False, False][:count])}
+class TableFunction:
+    """Turns a call of a table into an expression, and keeps the splines that it has made for that.
+
+    A table is periodic wherever its argument is, so one table may have several splines.
+    """
+
+    def __init__(self, name: str, table: Table, periods: Mapping[Symbol, float], energy: Energy | None) -> None:
+        self._name, self._table, self._periods, self._energy = name, table, periods, energy
+        self.splines: list[Spline] = []
+
+    def __call__(self, arguments: Sequence[Expr]) -> Expr:
+        if len(arguments) != (count := 2 if "y" in self._table else 1):
+            layout = "a table in two variables has the columns x, y and value, with a row for each point of a grid"
+            problem = f"the table {self._name} has {count} variable(s), and is given {len(arguments)}"
+            raise ExpressionError(f"{problem}; {layout}")
+        periods = tuple(_period_of(argument, self._periods) for argument in arguments)
+        spline = _spline(self._name, tuple(self._table.items()), periods, self._energy)
+        if spline.digest not in [known.digest for known in self.splines]:
+            self.splines.append(spline)
+        return Tabulated(spline.atom, *arguments)
 
 
-def _numbers(value: Any) -> Array:
-    try:
-        return np.array(value.split() if isinstance(value, str) else value, float)
-    except (TypeError, ValueError):
-        raise ValueError("expected numbers, in rows of one length") from None
-
-
-@lru_cache(maxsize=16)
-def _from_numbers(x: str, y: str, values: str, periodic: str) -> Table:
-    axes = np.meshgrid(*(_numbers(axis) for axis in (x, y) if axis), indexing="ij")
-    if (heights := _numbers(values)).size != axes[0].size:
-        raise ValueError(f"has {heights.size} values for {axes[0].size} points")
-    numbers = np.column_stack([*(axis.ravel() for axis in axes), heights])
-    return _on_a_grid(Rows(numbers, list(range(1, len(numbers) + 1)), list(_numbers(periodic) > 0)), None, "the table")
-
-
-def read_table(value: Any) -> Table:
-    """From a path, {file, column}, or {x, y, values} as numbers."""
-    given = value if isinstance(value, Mapping) else {"file": value}
-    if isinstance(given.get("file"), str | os.PathLike) and given.keys() <= {"file", "column"}:
-        column = given.get("column") and fields.at("column", fields.whole(1, 1000), given["column"])
-        return _on_a_grid(read_rows(Path(given["file"])), column, str(given["file"]))
-    if not {"x", "values"} <= given.keys() <= {*_AXES, "values", "periodic"}:
-        raise ValueError("expected a file's path, {file: ..., column: ...}, or {x: [...], values: [...]}")
-    parts = (given.get(key, "") for key in (*_AXES, "values", "periodic"))
-    return dict(_from_numbers(*(part if isinstance(part, str) else _as_text(_numbers(part)) for part in parts)))
-
-
-def beside(study: str, tables: Any) -> Any:
-    """`system.tables` as it was written, with each path taken from the folder of that study's file."""
-    if not isinstance(tables, Mapping):
-        return tables
-
-    def moved(entry: Any) -> Any:
-        if isinstance(entry, Mapping) and "file" in entry:
-            return {**entry, "file": moved(entry["file"])}
-        return str(Path(study).parent / os.path.expanduser(entry)) if isinstance(entry, str) else entry
-
-    return {name: moved(entry) for name, entry in tables.items()}
-
-
-def _filled(values: Array) -> Array:
-    """A bin that was never visited lies high: above the nearest one that was, by a steep slope times the distance."""
-    if not (missing := np.isnan(values)).any():
-        return values
-    from scipy.ndimage import distance_transform_edt
-
-    rises = np.concatenate([abs(np.diff(values, axis=axis)).ravel() for axis in range(values.ndim)])
-    distances, nearest = distance_transform_edt(missing, return_indices=True)
-    return np.asarray(values[tuple(nearest)] + distances * np.nanquantile(np.append(rises, 0), 0.9))
+def _period_of(argument: Expr, periods: Mapping[Symbol, float]) -> float | None:
+    """The period of an argument that is a multiple of a periodic coordinate, plus anything else."""
+    own: dict[Expr, Symbol] = {}
+    plain = rebuilt(argument, lambda node: own.setdefault(node, sp.Dummy()) if isinstance(node, Element) else None)
+    every = dict(periods) | {name: periods[field_of(one)] for one, name in own.items() if field_of(one) in periods}
+    slopes = ((plain.diff(symbol), every[symbol]) for symbol in symbols_in([plain]) & every.keys())
+    return min((abs(float(evaluate(s, {}))) * period for s, period in slopes if not s.free_symbols), default=0) or None
 
 
 @lru_cache(maxsize=16)
-def _spline(name: str, table: tuple[tuple[str, str], ...], periods: tuple[float | None, ...]) -> Spline:
-    parts = {key: _numbers(text) for key, text in table}
-    grids = [parts[key] for key in _AXES if key in parts]
+def _spline(
+    name: str, table: tuple[tuple[str, str], ...], periods: tuple[float | None, ...], energy: Energy | None
+) -> Spline:
+    axes, values = _axes_and_values(name, {key: as_numbers(text) for key, text in table}, periods)
+    bins = with_bins_filled(axes, values, energy)
+    # An expression may scale an energy, so its table is held to a part of its own spread too.
+    unit = 0.1 * spread_of(bins.data) if energy is None else min(energy.kT, 0.1 * spread_of(bins.data))
+    level = np.nanmedian(bins.data) if energy is None else np.nanmin(bins.data)
+    tolerances = _STRAY * (unit + abs(bins.filled - level))
+    return interpolant(name, axes, bins.filled, bins.data, bins.is_known, tolerances, bins.adjustments)
+
+
+def _axes_and_values(
+    name: str, parts: Mapping[str, Array], periods: Sequence[float | None]
+) -> tuple[list[Axis], Array]:
+    """An open axis loses the empty points at its ends. A periodic one ends with its first point's image."""
+    grids = [parts[key] for key in AXES if key in parts]
     values, axes = parts["values"].reshape([len(grid) for grid in grids]), []
     for place, (points, period, stated) in enumerate(zip(grids, periods, parts["periodic"], strict=True)):
         span, step = float(np.ptp(points)), float(np.diff(points)[[0, -1]].mean())
@@ -132,28 +101,7 @@ def _spline(name: str, table: tuple[tuple[str, str], ...], periods: tuple[float 
             mismatch = np.nan_to_num(np.diff(values.take([0, -1], place), axis=place))
             if is_closed and abs(mismatch).max() > _CLOSED * (np.nanmax(values) - np.nanmin(values)):
                 raise ExpressionError(f"the table {name} differs at the two ends of its period; give a tilt as `force`")
-            kept = np.append(np.arange(len(points) - is_closed), 0)
+            kept = np.append(np.arange(len(points) - 1 if is_closed else len(points)), 0)
             axes.append(Axis(np.append(points[kept[:-1]], points[0] + period), period))
         values = values.take(kept, place)
-    filled = _filled(values)
-    for place, axis in enumerate(axes):
-        if axis.period:
-            np.moveaxis(filled, place, 0)[-1] = np.moveaxis(filled, place, 0)[0]
-    return Spline.through(name, axes, filled, ~np.isnan(values))
-
-
-def _period_of(argument: Expr, periods: Mapping[Symbol, float]) -> float | None:
-    """Where it is a multiple of a periodic coordinate, plus anything else."""
-    own: dict[Expr, Symbol] = {}
-    plain = rebuilt(argument, lambda node: own.setdefault(node, sp.Dummy()) if isinstance(node, Element) else None)
-    every = dict(periods) | {name: periods[field_of(one)] for one, name in own.items() if field_of(one) in periods}
-    slopes = ((plain.diff(symbol), every[symbol]) for symbol in symbols_in([plain]) & every.keys())
-    return min((abs(float(evaluate(s, {}))) * period for s, period in slopes if not s.free_symbols), default=0) or None
-
-
-def tabulated(name: str, table: Table, periods: Mapping[Symbol, float], arguments: Sequence[Expr]) -> Expr:
-    if len(arguments) != (count := 1 + ("y" in table)):
-        layout = "a table in two variables has the columns x, y and value, with a row for each point of a grid"
-        raise ExpressionError(f"the table {name} has {count} variable(s), and is given {len(arguments)}; {layout}")
-    own = tuple(_period_of(argument, periods) for argument in arguments)
-    return Tabulated(_spline(name, tuple(table.items()), own).atom, *arguments)
+    return axes, values

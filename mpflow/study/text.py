@@ -52,13 +52,18 @@ def read_file(path: Path) -> tuple[Any, Provenance]:
     return read_text(decode(raw, str(path)), str(path))
 
 
-def decode(raw: bytes, file: str) -> str:
+def encodings_of(raw: bytes) -> list[str]:
+    """The encodings that a file which starts with these bytes may have, the likeliest first."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "")
     if not encoding and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    for candidate in [encoding] if encoding else ["utf-8-sig", "cp1252", "latin-1"]:
+    return [encoding] if encoding else ["utf-8-sig", "cp1252", "latin-1"]
+
+
+def decode(raw: bytes, file: str) -> str:
+    for encoding in encodings_of(raw):
         try:
-            return raw.decode(candidate)
+            return raw.decode(encoding)
         except UnicodeError:
             continue
     raise StudyError(f"the file is not valid {encoding}; save it as UTF-8", place=file)

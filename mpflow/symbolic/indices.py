@@ -4,6 +4,7 @@ Such an expression is written for one site, `SITE`, whose own variables are plai
 sites are `Element`s. Indices start at 1 and wrap around.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,6 +17,8 @@ from mpflow.symbolic.core import NUMPY_FUNCTIONS, Array, Expr, Floor, Symbol, Wh
 
 SITE = internal("site")
 _ALL, _INDEX = "#all ", "#index"
+
+_NUMBERS_AT_ONCE = 2**15
 
 Term = tuple[Expr, Expr | None]  # of a gradient: a coefficient, and the one site at which it counts, if not at all
 
@@ -102,10 +105,14 @@ def rebuilt(expression: Expr, change: Callable[[Expr], Expr | None]) -> Expr:
 
 @dataclass(frozen=True)
 class Sites:
-    """The calculus on a ring of `size` sites. `constants` are the symbols that are the same at every site."""
+    """The calculus on a ring of `size` sites. `constants` are the symbols that are the same at every site.
+
+    With `most_terms`, `evaluate` estimates each longer sum from that many of its terms, unless all sites share it.
+    """
 
     size: int
     constants: frozenset[Symbol] = frozenset()
+    most_terms: int | None = None
 
     def _is_field(self, node: Expr) -> bool:
         return bool(node.is_Symbol and not is_bookkeeping(node) and node not in self.constants)
@@ -113,6 +120,11 @@ class Sites:
     def is_shared(self, node: Expr) -> bool:
         """Whether it is the same at every site, and in every turn of a loop around it."""
         return not free_indices(node) and not any(map(self._is_field, nodes([node])))
+
+    def terms_taken(self, node: Total) -> int:
+        """The number of a sum's terms that `evaluate` adds up."""
+        count = int(node.args[3])
+        return count if self.most_terms is None or self.is_shared(node) else min(count, self.most_terms)
 
     def wrapped(self, index: Expr, first: int = 1) -> Expr:
         """Into `size` values from the first."""
@@ -204,6 +216,14 @@ class Sites:
         with np.errstate(all="ignore"):
             return np.asarray(scope.value(sp.sympify(expression, strict=True)) + np.zeros((1, lanes)))
 
+    def one_term_each(self, expression: Expr, fields: Mapping[Symbol, Array]) -> Array:
+        """Evaluate a part of the body of sums, as [site, lane]. Each index runs through the sites in its own order."""
+        indices = {SITE: np.arange(1.0, self.size + 1)[:, None]}
+        for index in free_indices(expression) - {SITE}:
+            indices[index] = np.random.default_rng(list(index.name.encode())).permutation(indices[SITE])
+        with np.errstate(all="ignore"):
+            return np.asarray(_Scope(self, fields, indices, {}).value(expression))
+
 
 class _Scope:
     """Values for one setting of the indices. Closures would form cycles, and their arrays wait for the collector."""
@@ -221,25 +241,33 @@ class _Scope:
 
     def _compute(self, node: Expr) -> Any:
         if isinstance(node, Element):
-            return self._fields[field_of(node)][(np.ravel(self.value(node.args[1])).astype(int) - 1) % self._sites.size]
+            return self._at_sites(field_of(node), self.value(node.args[1]))
         if isinstance(node, Total):
             if node not in self._closed or not self._sites.is_shared(node):
                 self._closed[node] = self._summed(node)
             return self._closed[node]
         if node.is_Symbol:
-            return self._fields[node][self._indices[SITE].ravel().astype(int) - 1]
+            return self._at_sites(node, self._indices[SITE])
         return NUMPY_FUNCTIONS[node.func](*map(self.value, node.args)) if node.args else leaf_value(node)
 
+    def _at_sites(self, field: Symbol, index: Array) -> Array:
+        """An index is [..., 1], so that the field's lanes can take its last axis."""
+        sites = np.atleast_2d(index)[..., 0].astype(int)
+        return np.asarray(self._fields[field][(sites - 1) % self._sites.size])
+
     def _summed(self, node: Total) -> Array:
+        """The index gets a new first axis, and runs through as many values at once as fit in the cache."""
         body, index, first, count = node.args
-
-        def at(values: Array) -> Any:
-            return _Scope(self._sites, self._fields, {**self._indices, index: values}, self._closed).value(body)
-
-        values = np.arange(int(first), int(first + count), dtype=float)[:, None]
-        if not self._sites.is_shared(node):  # the sites' axis is taken
-            return np.asarray(sum(map(at, values)))
-        return np.asarray(at(values).sum(axis=0, keepdims=True))
+        outer = {} if self._sites.is_shared(node) else self._indices
+        shape = np.broadcast_shapes((1, 1), *(values.shape for values in outer.values()))
+        lanes = next(iter(self._fields.values())).shape[1]
+        at_once = max(_NUMBERS_AT_ONCE // (math.prod(shape) * lanes), 1)
+        every = np.linspace(int(first), int(first + count), self._sites.terms_taken(node), endpoint=False).round()
+        total = np.zeros((1, 1))
+        for start in range(0, len(every), at_once):
+            indices = {**outer, index: every[start : start + at_once].reshape(-1, *[1] * len(shape))}
+            total = total + _Scope(self._sites, self._fields, indices, self._closed).value(body).sum(axis=0)
+        return total * (int(count) / len(every))
 
 
 def terms_in(sites: Sites, expression: Expr) -> int:
@@ -247,7 +275,7 @@ def terms_in(sites: Sites, expression: Expr) -> int:
 
     def terms(node: Expr, turns: int) -> int:
         if isinstance(node, Total):
-            return terms(node.args[0], int(node.args[3]) * (1 if sites.is_shared(node) else turns))
+            return terms(node.args[0], sites.terms_taken(node) * (1 if sites.is_shared(node) else turns))
         return max((terms(part, turns) for part in node.args if part.has(Total)), default=turns)
 
     return terms(expression, sites.size)

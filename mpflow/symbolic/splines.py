@@ -1,6 +1,7 @@
-"""A function through a table's values: a quintic spline, as one polynomial in each interval or rectangle.
+"""A function through a table's values, as one quintic polynomial in each interval or rectangle.
 
 Beyond the end of an axis it goes on along its tangent, which is one more interval on each side.
+`interpolation` finds the polynomials.
 """
 
 import hashlib
@@ -42,42 +43,30 @@ class Axis:
         interval = np.searchsorted(self.points, x, "right")
         return interval, x - self.origins[interval]
 
-    def expanded(self, values: Array) -> Array:
-        """From [point, ...] to [interval, power, ...]."""
-        from scipy.interpolate import make_interp_spline  # a tenth of a second, which few studies need
-
-        unit = float(np.ptp(self.points))
-        x = (self.points - self.points[0]) / unit
-        spline = make_interp_spline(x, values, DEGREE, bc_type="periodic" if self.period else None)
-        terms = np.stack([spline(x, k) / (math.factorial(k) * unit**k) for k in range(DEGREE + 1)], axis=1)
-        terms = np.concatenate([terms[:1], terms])
-        if not self.period:  # where only rounding leads beyond the ends
-            terms[[0, -1], 2:] = 0
-        return terms
-
 
 @dataclass(frozen=True, eq=False)
 class Spline:
-    """`coefficients` are [interval of each axis..., power of each axis...]."""
+    """The interpolant of one table.
+
+    Attributes:
+        name: The table's name in the study.
+        axes: The grid of each variable.
+        coefficients: The array [interval of each axis..., power of each axis...].
+        gaps: A function on the same grid that is 1 where the table has no values, and 0 elsewhere.
+        data: The table's values on the grid. They are NaN where it has none, or only a placeholder.
+        adjustments: A sentence for each way in which this is not the plain spline through all of the file's values.
+    """
 
     name: str
     axes: Sequence[Axis]
     coefficients: Array
-    gaps: "Spline | None" = None  # 1 where the table has no values, and 0 elsewhere
+    gaps: "Spline | None" = None
+    data: Array | None = None
+    adjustments: tuple[str, ...] = ()
 
-    @classmethod
-    def through(cls, name: str, axes: Sequence[Axis], values: Array, known: Array) -> "Spline":
-        """`values` and `known` have an entry for each point of the grid."""
-        terms, covered = values, known
-        for place, axis in enumerate(axes):
-            terms = np.moveaxis(axis.expanded(np.moveaxis(terms, place, 0)), (0, 1), (place, -1))
-            ends = np.moveaxis(covered, place, 0)
-            beyond = np.full_like(ends[:1], bool(axis.period))
-            covered = np.moveaxis(np.concatenate([beyond, ends[1:] | ends[:-1], beyond]), 0, place)
-        if len(axes) == 2 and not any(axis.period for axis in axes):
-            terms[[0, 0, -1, -1], [0, -1, 0, -1], 1, 1] = 0  # a plane beyond each corner, where a saddle would fall
-        gaps = (~covered).astype(float).reshape(*covered.shape, *[1] * len(axes))
-        return cls(name, axes, np.ascontiguousarray(terms), cls(f"gaps of {name}", axes, np.ascontiguousarray(gaps)))
+    @property
+    def is_adjusted(self) -> bool:
+        return bool(self.adjustments)
 
     @cached_property
     def digest(self) -> str:

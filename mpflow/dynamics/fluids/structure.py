@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from mpflow.dynamics.fluids.energies import Energies
+from mpflow.dynamics.tabulated import Visits, visits_in
 from mpflow.records.configuration import Configuration
-from mpflow.symbolic import Array
+from mpflow.symbolic import Array, Expr
 
 _MONITORED = 500  # particles around which the energy and g(r) are measured
 _BINS = 80
@@ -29,17 +30,36 @@ def distances_of_the_bins(energies: Energies) -> Array:
     return (np.arange(_BINS) + 0.5) * _reach(energies) / _BINS
 
 
-def energy_and_pairs(energies: Energies, points: Array) -> tuple[float, Array]:
-    """The potential energy of a particle, and g(r) over all species."""
-    contents, dimension, every = energies.contents, energies.dimension, math.ceil(energies.count / _MONITORED)
+def _monitored_pairs(energies: Energies, points: Array) -> tuple[Array, tuple[Array, Array], int]:
+    """The distances from some particles to all near them, the species of both ends, and the number of the former."""
+    contents, every = energies.contents, math.ceil(energies.count / _MONITORED)
     centres = tree_of(contents, points[:, ::every])
     found = centres.sparse_distance_matrix(tree_of(contents, points), _reach(energies), output_type="ndarray")
     found = found[found["v"] > 0]
-    counts, edges = np.histogram(found["v"], _BINS, (0, _reach(energies)))
+    return found["v"], (contents.types[::every][found["i"]], contents.types[found["j"]]), centres.n
+
+
+def visits_of_pairs_and_bonds(energies: Energies, points: Array) -> list[Visits]:
+    """The points at which the pairs and the bonds read their tables."""
+    distances, species, _ = _monitored_pairs(energies, points)
+    is_near = distances < (0 if energies.pairs.cutoffs is None else energies.pairs.cutoffs[species])
+    lengths = energies.contents.bond_lengths(points)
+
+    def of_pairs(argument: Expr) -> Array:
+        return energies.pairs.between(argument, distances, *species)[is_near]
+
+    of_bonds = visits_in(energies.bond, lambda argument: energies.bonds.values(argument, lengths)[0, 0])
+    return visits_in(energies.given.system["pair"], of_pairs) + of_bonds
+
+
+def energy_and_pairs(energies: Energies, points: Array) -> tuple[float, Array]:
+    """The potential energy of a particle, and g(r) over all species."""
+    contents, dimension = energies.contents, energies.dimension
+    distances, kinds, centres = _monitored_pairs(energies, points)
+    counts, edges = np.histogram(distances, _BINS, (0, _reach(energies)))
     shells = (math.pi if dimension == 2 else 4 / 3 * math.pi) * np.diff(edges**dimension)
-    ideal = shells * (energies.count - 1) / math.prod(contents.box) * centres.n
-    kinds = contents.types[::every][found["i"]], contents.types[found["j"]]
-    energy = energies.pairs.between(energies.reported_pair, found["v"], *kinds).sum() / (2 * centres.n)
+    ideal = shells * (energies.count - 1) / math.prod(contents.box) * centres
+    energy = energies.pairs.between(energies.reported_pair, distances, *kinds).sum() / (2 * centres)
     energy += energies.bonds.values(energies.bond, contents.bond_lengths(points)).sum() / energies.count
     return float(energy + energies.in_the_field(points, contents.types + 0.0).mean() / energies.beta), counts / ideal
 

@@ -14,6 +14,7 @@ from mpflow.dynamics.ensembles import Ensemble, ManyReplicas
 from mpflow.dynamics.equations import Mechanics, Operator, Vector
 from mpflow.dynamics.relaxation import Probe
 from mpflow.dynamics.step import Draws, State, Step
+from mpflow.dynamics.tabulated import Visits
 from mpflow.records.configuration import Configuration
 from mpflow.registry import SCHEMES
 from mpflow.study import Study
@@ -176,6 +177,10 @@ class Dynamics(ABC):
     def beyond_tables(self) -> Expr:
         """Positive in a state that reads a table where it has no values. It is 0 for a system with no tables."""
         return sp.S.Zero
+
+    def table_visits(self, state: State) -> list[Visits]:
+        """The points at which the tables are read in this state. They are only drawn, so a system may give none."""
+        return []
 
     def tail_index(self, observable: int) -> float:
         """The α with P(|f| > x) ~ x^−α, where the equations show one."""

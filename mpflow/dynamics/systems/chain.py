@@ -11,7 +11,7 @@ from mpflow.dynamics.smoothness import jumps
 from mpflow.dynamics.step import Draws, Stage, State, Step
 from mpflow.dynamics.systems.base import Response
 from mpflow.dynamics.systems.particles import Particles
-from mpflow.dynamics.tabulated import gaps_met
+from mpflow.dynamics.tabulated import Visits, gaps_met, visits_in
 from mpflow.errors import StudyError
 from mpflow.study import Study
 from mpflow.study.schema import equations_of
@@ -76,6 +76,12 @@ class Chain(Particles):
 
     def beyond_tables(self) -> Expr:
         return gaps_met(self.forces[self.mechanics.force[0]])
+
+    def table_visits(self, state: State) -> list[Visits]:
+        q = state[self.mechanics.q[0]]
+        stretches = np.diff(q, prepend=0, append=0) if self.fixed_ends else np.diff(q)
+        of_bonds = visits_in(self.bond, lambda argument: evaluate(argument, {R: stretches}))
+        return of_bonds + visits_in(self.onsite, lambda argument: evaluate(argument, {Q: q}))
 
     def linear_strength(self, forcing: int, time: float) -> float:
         return 1 / self.study.system.beta  # the difference between the baths, beside their temperature

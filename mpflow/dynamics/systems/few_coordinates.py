@@ -20,12 +20,12 @@ from mpflow.dynamics.relaxation import Probe, felt_by, least_period, unchanged
 from mpflow.dynamics.smoothness import jumps
 from mpflow.dynamics.step import Draws, State
 from mpflow.dynamics.systems.base import Ability, Dynamics, Response
-from mpflow.dynamics.tabulated import gaps_met
+from mpflow.dynamics.tabulated import Visits, gaps_met, visits_in
 from mpflow.dynamics.walls import require_a_start_inside
 from mpflow.errors import Key, StudyError
 from mpflow.study import Study
 from mpflow.study.schema import equations_of
-from mpflow.symbolic import Array, Expr, Symbol, coordinates, evaluate, evaluate_each, number
+from mpflow.symbolic import Array, Expr, Symbol, coordinates, evaluate, evaluate_each, number, symbols_in
 
 COORDINATE_KEYS = frozenset({"variables", "size", "bounds", "tables"})
 
@@ -77,9 +77,19 @@ class FewCoordinates(Dynamics):
         """What it gains where the parameter's forcing is that of a system in other units."""
         return sp.S.Zero
 
-    def beyond_tables(self) -> Expr:
+    def _all_expressions(self) -> Expr:
         parts = (*self.defining_expressions(), *self.given.observables.values(), *sum(self.forcings, ()))
-        return gaps_met(self.given.fix(sp.Tuple(*parts))) if self.study.system.tables else sp.S.Zero
+        return self.given.fix(sp.Tuple(*parts))
+
+    def beyond_tables(self) -> Expr:
+        return gaps_met(self._all_expressions()) if self.study.system.tables else sp.S.Zero
+
+    def table_visits(self, state: State) -> list[Visits]:
+        def values_of(argument: Expr) -> Array:
+            is_kept = symbols_in([argument]) <= state.keys()  # a kernel drops what no result can feel
+            return evaluate(argument, state) if is_kept else np.array(np.nan)
+
+        return visits_in(self._all_expressions(), values_of)
 
     def start(self, draws: Draws) -> dict[Symbol, Array]:
         state = self.scatter(draws)

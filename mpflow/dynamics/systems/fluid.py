@@ -14,6 +14,7 @@ from mpflow.dynamics.fluids.notation import SPECIES, by_species
 from mpflow.dynamics.fluids.starts import starting_points
 from mpflow.dynamics.step import Draws, State, Step, strength
 from mpflow.dynamics.systems.fluid_responses import FluidResponses
+from mpflow.dynamics.tabulated import Visits, visits_in
 from mpflow.records.configuration import Configuration
 from mpflow.study import Study
 from mpflow.symbolic import Array, Expr, Symbol, Where, evaluate, internal, symbols_in
@@ -127,6 +128,17 @@ class Fluid(FluidResponses):
 
     def monitor_targets(self) -> dict[str, float]:
         return {"temperature": 1 / self.beta} if self.momenta and self.has_gibbs_measure else {}
+
+    def table_visits(self, state: State) -> list[Visits]:
+        def values_of(argument: Expr) -> Array:
+            known = {SPECIES: self.contents.types} | dict(state)
+            return evaluate(argument, known) if symbols_in([argument]) <= known.keys() else np.array(np.nan)
+
+        of_particles = sp.Tuple(self.given.fix(self.energies.external), *self.observables, *sum(self.forcings, ()))
+        visits = visits_in(of_particles, values_of)
+        if all(q in state for q in self.positions):
+            visits += structure.visits_of_pairs_and_bonds(self.energies, np.array([state[q] for q in self.positions]))
+        return visits
 
     def curve_axes(self) -> dict[str, Array]:
         return {"pair_correlation": structure.distances_of_the_bins(self.energies)}

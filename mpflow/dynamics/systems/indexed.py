@@ -18,10 +18,10 @@ from mpflow.dynamics.baths import CHANGES_THE_CLOCK, is_of_the_bath
 from mpflow.dynamics.ensembles import LargeReplicas
 from mpflow.dynamics.relaxation import Probe
 from mpflow.dynamics.smoothness import is_rough, jumps
-from mpflow.dynamics.step import Draws, H, strength
+from mpflow.dynamics.step import Draws, H, State, strength
 from mpflow.dynamics.systems.base import Ability, Dynamics, Response
 from mpflow.dynamics.systems.few_coordinates import COORDINATE_KEYS
-from mpflow.dynamics.tabulated import gaps_met
+from mpflow.dynamics.tabulated import Visits, gaps_met, visits_in
 from mpflow.dynamics.walls import require_a_start_inside
 from mpflow.errors import Key, StudyError
 from mpflow.study import Study, limits
@@ -142,9 +142,14 @@ class Indexed(Dynamics):
         """Whether a common shift of all coordinates leaves the motion as it is."""
         return not self.walls and all(self.is_unmoved_by(self._nudge, part) for _, part in self.system)
 
+    def _all_expressions(self) -> Expr:
+        return sp.Tuple(*(part for _, part in self.system), *self.observables, *sum(self.forcings, ()))
+
     def beyond_tables(self) -> Expr:
-        parts = (*(part for _, part in self.system), *self.observables, *sum(self.forcings, ()))
-        return self.sites.summed(gaps_met(sp.Tuple(*parts))) if self.study.system.tables else sp.S.Zero
+        return self.sites.summed(gaps_met(self._all_expressions())) if self.study.system.tables else sp.S.Zero
+
+    def table_visits(self, state: State) -> list[Visits]:
+        return visits_in(self._all_expressions(), lambda argument: self.sites.one_term_each(argument, state))
 
     def start(self, draws: Draws) -> dict[Symbol, Array]:
         picks = (draws.uniform(1) * self.crowd.states.shape[1]).astype(np.int64)

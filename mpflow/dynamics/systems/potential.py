@@ -25,6 +25,7 @@ from mpflow.study import Study
 from mpflow.symbolic import Array, Expr, Symbol, evaluate, evaluate_each, gradient, number
 
 _WIDER = 10  # times the typical states, beyond where a weaker potential lets replicas go
+_PART_OF_A_WALL = 0.15  # of its curvature, which a timestep must resolve: a collision then takes a few steps
 _BOTTOMLESS = 1e4  # kT below the start: a pit that deep is a flaw of the formula, as behind a Buckingham wall
 
 
@@ -272,7 +273,15 @@ class PotentialSystem(FewCoordinates):
         for q in self.walls:  # and so does the room between walls
             springs[self.positions.index(q)] = 1 / (self.beta * float(self.typical[q].var()))
         hessian = self.beta * gradients @ gradients.T / gradients.shape[1]
+        if any(spline.is_adjusted for spline in self.given.splines):
+            springs = list(np.maximum(springs, _PART_OF_A_WALL * self._curvatures_of_walls()))
         return np.asarray(hessian + np.diag(np.maximum(springs - np.diag(hessian), 0)))
+
+    def _curvatures_of_walls(self) -> Array:
+        """For each coordinate ⟨V″²⟩/⟨|V″|⟩, in which a steep wall shows although few replicas are at it."""
+        diagonal = [slope.diff(q) for slope, q in zip(self.gradient, self.positions, strict=True)]
+        curvatures = abs(np.nan_to_num(evaluate_each(diagonal, self.typical), nan=0, posinf=0, neginf=0))
+        return np.asarray((curvatures**2).mean(axis=1) / np.maximum(curvatures.mean(axis=1), 1e-300))
 
     def refuse_green_kubo_across_jumps(self, symbols: Sequence[Symbol]) -> None:
         components = (pair for forcing in self.forcings for pair in zip(forcing, symbols, strict=True))
