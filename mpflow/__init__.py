@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mpflow.errors import DivergenceError, MpflowError, StudyError
 
 if TYPE_CHECKING:
-    from mpflow.api import open_sums, run
+    from mpflow.api import open_result, open_sums, run
     from mpflow.cluster.slurm import slurm_client
     from mpflow.plots import plot_convergence, plot_response, plot_scan, plot_variance, plot_window
     from mpflow.study import Study
@@ -19,6 +19,7 @@ __all__ = [
     "Study",
     "StudyError",
     "__version__",
+    "open_result",
     "open_sums",
     "plot_convergence",
     "plot_response",
@@ -32,6 +33,7 @@ __all__ = [
 # Loaded on first use, so that `mpflow --version` and each workflow job pay only for what they need.
 _HOMES = {
     "run": "mpflow.api",
+    "open_result": "mpflow.api",
     "open_sums": "mpflow.api",
     "Study": "mpflow.study",
     "slurm_client": "mpflow.cluster.slurm",

@@ -15,13 +15,17 @@ from mpflow.cluster.pool import Pool, choose_pool
 from mpflow.errors import MpflowError
 from mpflow.messages import log, signs_of_life, stage
 from mpflow.planning.grid import Grid, checked_points
-from mpflow.storage.batches import ZarrStore
+from mpflow.storage.batches import ZarrStore, check_format
+from mpflow.storage.files import DAMAGE, user_path
 from mpflow.storage.folder import locked
+from mpflow.storage.results import read_dataset
 from mpflow.study import Study, StudyLike, load
 from mpflow.study.names import scheme_name
+from mpflow.study.reports import what_was_read
 from mpflow.study.scans import at_point
+from mpflow.workflow.folders import corrected_faults, folder_of, plans_in, take_over, with_corrected_faults
 from mpflow.workflow.references import exact_table
-from mpflow.workflow.study_run import StudyRun, combine_scan, folder_of, plans_in, refuse_divergence
+from mpflow.workflow.study_run import StudyRun, combine_scan, refuse_divergence
 
 
 def run(
@@ -48,7 +52,7 @@ def run(
     """
     with signs_of_life():
         pool, study = choose_pool(workers, client=client), load(study)
-        dataset = run_on(pool, study, checked_points(study), None if out is None else Path(out))
+        dataset = run_on(pool, study, checked_points(study), None if out is None else user_path(out))
     for line in answers(dataset):
         log.info(line)
     refuse_divergence(dataset)
@@ -59,15 +63,17 @@ def run_on(pool: Pool, study: Study, grids: Mapping[str, Grid], folder: Path | N
     """The workflow's steps, one after another, for each of the study's checked points."""
     folders = {label: folder and folder_of(folder, label) for label in grids}
     with ExitStack() as whole:
-        if folder and study.scan:
+        for line in what_was_read(study):
+            log.info(f"{study.name}: {line}")
+        if folder:  # this one lock covers the points of a scan too, which may be more than a process can keep open
             whole.enter_context(locked(folder))
+        if folder and study.scan:
+            take_over(folder, study, grids.keys())
         with pool:
             collector, runs, datasets = Collector(pool), {}, []
             for label, grid in grids.items():
-                if (own := folders[label]) is not None:
-                    whole.enter_context(locked(own))
                 with at_point(label):
-                    steps = StudyRun(collector, own)
+                    steps = StudyRun(collector, folders[label])
                     runs[label] = steps, (plan := steps.plan(grid))
                     steps.start(plan.cells, plan.name)  # so that a cluster has work while the next point is planned
             reviewed = []
@@ -96,6 +102,30 @@ def exact_means(grids: Mapping[str, Grid]) -> str:
     return exact_table(grids, StudyRun(Collector(Pool())).simulate)
 
 
+def open_result(folder: str | os.PathLike[str]) -> xr.Dataset:
+    """Read the dataset of a finished run, whichever release wrote it. Nothing is computed or written.
+
+    Unlike `xarray.open_zarr`, it knows which faults have been corrected since. Each number that one of them may
+    have touched gets a doubt that says so, and a warning is logged.
+
+    Args:
+        folder: The results folder of a study, of a scan, or of one of its points.
+
+    Returns:
+        What `run` returned.
+
+    Raises:
+        MpflowError: If the folder holds no finished run.
+    """
+    folder = user_path(folder)
+    check_format(folder / "batches")
+    try:
+        dataset = read_dataset(folder / "estimates.zarr")
+    except DAMAGE:
+        raise MpflowError(f"{folder} holds no finished run, or its dataset is damaged; run its study there") from None
+    return with_corrected_faults(dataset, folder)
+
+
 def open_sums(folder: str | os.PathLike[str], scheme: str, timestep: float) -> xr.Dataset:
     """Read the partial sums of one cell of a finished run, batch by batch.
 
@@ -110,13 +140,15 @@ def open_sums(folder: str | os.PathLike[str], scheme: str, timestep: float) -> x
     Returns:
         A variable for each series, such as `mean` and `mp2/value`, over (batch, forcing, observable, moment).
             A series with several points has their dimension before `moment`. The moments are the count `n`,
-            the means `x`, `y` and `a`, and the sums of products `xx` to `aa` about those means.
+            the means `x`, `y` and `a`, and the sums of products `xx` to `aa` about those means. The attribute
+            `doubt` is empty, or names a fault of the release that made the batches.
 
     Raises:
         MpflowError: If the folder has no such finished cell, or one of its batches is damaged.
     """
-    plan = next(iter(plans_in(Path(folder))), None)
-    if not plan and Path(folder, "points").is_dir():
+    folder = user_path(folder)
+    plan = next(iter(plans_in(folder)), None)
+    if (folder / "points").is_dir() and not (folder / "manifest.json").exists():
         raise MpflowError(f"{folder} holds a scan; give the folder of one point, in {Path(folder, 'points')}")
     if not plan or not plan.settled:
         raise MpflowError(f"{folder} holds no finished run; run its study there first")
@@ -127,4 +159,7 @@ def open_sums(folder: str | os.PathLike[str], scheme: str, timestep: float) -> x
         known = ", ".join(one.cell.label for one in cells.values()) or "none"
         raise MpflowError(f"{folder} has no sums for {scheme} at timestep {timestep}; it has {known}") from None
     store = ZarrStore(Path(folder, "batches"), writable=False)
-    return labelled(planned.cell, list(store.read(planned.cell, planned.target.replicas)))
+    sums = labelled(planned.cell, list(store.read(planned.cell, planned.target.replicas)))
+    return sums.assign_attrs(
+        doubt="; ".join(corrected_faults(folder)), numerics_versions=store.numerics_versions(planned.cell)
+    )

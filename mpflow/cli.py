@@ -3,6 +3,7 @@
 import gc
 import io
 import json
+import os
 import sys
 from importlib.resources import files
 from pathlib import Path
@@ -74,7 +75,7 @@ def run(
     """
     if scheduler and slurm:
         raise click.UsageError("give --scheduler or --slurm, not both")
-    folder = out or Path("results", study.stem)
+    folder = Path(os.path.expanduser(out)) if out else Path("results", study.stem)
     whole, grids = _checked(study)  # before the other imports, so that a refusal is quick
     if dry_run:
         from mpflow.workflow.forecast import forecast
@@ -109,12 +110,15 @@ def exact(study: Path) -> None:
 @commands.command()
 @_STUDY
 def check(study: Path) -> None:
-    """Check a study, and print it with its defaults."""
+    """Check a study, print it with its defaults, and say what was read from its files."""
     from mpflow.planning.choices import with_defaults
     from mpflow.planning.grid import Grid
+    from mpflow.study.reports import what_was_read
     from mpflow.study.schema import ambiguities_of
 
     click.echo(with_defaults(Grid(whole := _checked(study)[0])), nl=False)
+    for line in what_was_read(whole):
+        log.info(line)
     for doubt in ambiguities_of(whole):
         log.warning(doubt.warning)
 

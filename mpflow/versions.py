@@ -3,11 +3,12 @@
 import mpflow
 
 # Raise it with any change that alters a batch's digits. It is part of the address of every new cell, and workers must
-# share it. A folder's plan keeps the addresses of its cells, so older batches stay in use.
-NUMERICS_VERSION = 3
+# share it. A folder's plan keeps the addresses of its cells, so older batches stay in use,
+# unless an entry of `planning/corrections.py` touches them.
+NUMERICS_VERSION = 4
 
 # Raise it with any change to the layout of a folder or the datasets, and keep reading the old one.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def identity() -> str:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from mpflow.analysis.sums import CellSums, labels, on_the_grid
 from mpflow.dynamics.systems.base import Dynamics
-from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEAN, Kind, Series
+from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEAN, VISITS, Kind, Series
 
 
 def _integral(one: CellSums) -> xr.Dataset:
@@ -76,3 +76,9 @@ def monitors(cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
     for name, value in dynamics.monitor_targets().items():
         joined[name].attrs["target"] = value
     return joined
+
+
+def table_visits(cells: Sequence[CellSums]) -> xr.Dataset:
+    """How often each table was read in each bin of its variables, in all cells together."""
+    counts = [one.sums[VISITS.name].sel(moment="n", drop=True) for one in cells if VISITS in one]
+    return xr.Dataset({"table_visits": sum(counts)} if counts else {})

@@ -12,7 +12,7 @@ import xarray as xr
 
 import mpflow
 from mpflow.analysis.aggregate import aggregate
-from mpflow.analysis.curves import means, monitors, running_integral, truncation_area
+from mpflow.analysis.curves import means, monitors, running_integral, table_visits, truncation_area
 from mpflow.analysis.decay import left_out, pooled_tails
 from mpflow.analysis.limit import limits
 from mpflow.analysis.response import whole_response
@@ -51,6 +51,7 @@ _DESCRIPTIONS = {
     "escaped": "the replicas that left the bound state, and are left out",
     "beyond_tables": "the share of the steps at which a table had no value",
     "replicas_beyond_tables": "the replicas that had such a step",
+    "table_visits": "how often each table was read in each bin of its variables, at a few times of the run",
     "variance_in_time": "one replica's variance, had it stopped earlier",
     "elapsed": "each time, rounded to whole steps",
 }
@@ -93,6 +94,7 @@ def combine(
         dataset.update(whole_response(dataset, grid, dynamics))
     dataset = _without_errors_where_unseen(dataset, dynamics)
     dataset.update(monitors(grid, dynamics))
+    dataset.update(table_visits(grid))
     for name in _DESCRIPTIONS.keys() & dataset.keys():
         dataset[name].attrs = {"description": _DESCRIPTIONS[str(name)]}
     dataset.attrs = _attributes(plan)

@@ -47,6 +47,8 @@ def along_the_scan(name: str, study: Mapping[str, Any], points: Sequence[xr.Data
     names = list(map(label_of, points_of(scan)))
     attributes = {"name": name, "study": json.dumps(study), "scan": list(scan)}
     attributes |= {key: points[0].attrs[key] for key in _OF_THE_WHOLE}
+    versions = {version for point in points for version in point.attrs["numerics_versions_of_batches"]}
+    attributes["numerics_versions_of_batches"] = sorted(versions)
     for key in ("warnings", "remarks"):
         attributes[key] = [f"at {at}: {text}" for at, one in zip(names, points, strict=True) for text in one.attrs[key]]
     return xr.Dataset(variables, {key: list(values) for key, values in scan.items()} | axes, attributes)

@@ -41,6 +41,8 @@ def labelled(cell: Cell, batches: Sequence[Sums]) -> xr.Dataset:
         values = np.array([sums.get(series, np.zeros_like(model)) for sums in batches])
         if series.kind is Kind.MONITOR:
             dims: tuple[str, ...] = ("distance" if series.owner in dynamics.curve_axes() else "sample",)
+        elif series.kind is Kind.VISITS:
+            dims = ("table", "bin")
         elif series.kind in _OF_THE_REPLICA:
             dims, values = _OF_THE_REPLICA[series.kind], values[:, 0] if series.kind is Kind.MEMORY else values[:, 0, 0]
         else:

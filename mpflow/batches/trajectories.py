@@ -9,11 +9,13 @@ import numpy as np
 from mpflow.batches.segment import Segment, pooled
 from mpflow.batches.wiring import wiring_of
 from mpflow.dynamics.step import strength
+from mpflow.dynamics.tabulated import histograms
 from mpflow.records.cell import Cell
-from mpflow.records.moments import Sums, merge, moments
+from mpflow.records.moments import Sums, counts_alone, merge, moments
 from mpflow.records.schedule import Schedule
-from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEMORY, SNAPSHOT, Kind, Series
+from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEMORY, SNAPSHOT, VISITS, Kind, Series
 from mpflow.registry import ESTIMATORS
+from mpflow.study.schema import equations_of
 from mpflow.symbolic import Array
 
 if TYPE_CHECKING:
@@ -98,6 +100,8 @@ class Trajectories:
         schedule = self.schedule
         if self.step in self.monitored:
             self._monitor()
+        if self.step > schedule.burn_in and self.step in (self.monitored or marks):
+            self._count_visits_to_tables()
         if self.step in marks:
             steps = (self.step - schedule.burn_in - 1) % schedule.steps + 1
             for copy, paths in enumerate(self.copies):
@@ -144,6 +148,11 @@ class Trajectories:
                 sums = Segment(self.wiring, uncut, final, self.memory["at start"], self.paths.tally, {}).sums(whole)
                 self._add({Series(Kind.WHOLE_RUN, name): sums[Series(Kind.VALUE, name)] for name in whole})
 
+    def _count_visits_to_tables(self) -> None:
+        dynamics = self.wiring.dynamics
+        if self.cell.purpose == "estimate" and (splines := equations_of(dynamics.study).splines):
+            self._add({VISITS: counts_alone(histograms(splines, dynamics.table_visits(self.paths.state())))})
+
     def _monitor(self) -> None:
         state = self.paths.state()
         if self.step == self.schedule.burn_in:
@@ -177,16 +186,16 @@ class Trajectories:
         parts = {"sums": {series.name: values for series, values in self.sums.items()}, "memory": self.memory}
         parts |= {f"lanes {copy}": paths.save() for copy, paths in enumerate(self.copies)}
         saved = {f"{part}:{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
-        return {"step": np.array(self.step)} | saved
+        return {"step": np.array(self.step), "rows": np.array(self.wiring.row_names)} | saved
 
     def restore(self, saved: Mapping[str, Array]) -> bool:
-        """False for a checkpoint of a release that kept the state as its own processor had laid it out."""
+        """Go on from a checkpoint. It is False, with nothing restored, if its rows are not this kernel's."""
+        if "rows" not in saved or saved["rows"].item() != self.wiring.row_names:
+            return False
         parts: dict[str, dict[str, Array]] = defaultdict(dict)
         for key, array in saved.items():
             part, _, name = key.partition(":")
             parts[part][name] = array
-        if "lanes 0" not in parts:
-            return False
         self.step, self.memory = int(saved["step"]), parts["memory"]
         self.sums = {Series.named(name): array for name, array in parts["sums"].items()}
         for copy, paths in enumerate(self.copies):

@@ -1,7 +1,8 @@
 """Gathers what a cell's estimators need into the programs that its kernels run."""
 
+import json
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from mpflow.dynamics import build
@@ -12,6 +13,7 @@ from mpflow.kernels.program import Program, assemble
 from mpflow.records.cell import Cell
 from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import Expr, Where
+from mpflow.versions import NUMERICS_VERSION
 
 _DRIVEN_COPIES = 4  # of each forcing: at ±η and ±2η
 
@@ -36,6 +38,22 @@ class Wiring:
     at_start: tuple[Expr, ...]
     taps: dict[tuple[str, int, int], Taps]
     beyond_tables: int | None = None  # the source that counts the steps at which a table had no value
+
+    @cached_property
+    def row_names(self) -> str:
+        """Names each row of a checkpoint, so that one which another release laid out differently is not misread."""
+        programs = [
+            {
+                "state": list(map(str, program.state)),
+                "noises": list(program.noises.values()),
+                "observables": len(program.readings.observables),
+                "correlations": program.readings.pairs,
+            }
+            for program in (self.program, self.driven_program)
+            if program
+        ]
+        sums = {" ".join(map(str, reader)): taps.sources for reader, taps in self.taps.items()}
+        return json.dumps({"numerics": NUMERICS_VERSION, "programs": programs, "sums": sums})
 
     def step_cost(self, more: float = 0.0) -> float:
         """Nanoseconds for one step of one replica, with its driven copies. `more` is added for each lane."""

@@ -1,5 +1,6 @@
 """A study to its plan. A folder keeps its plan, so what was chosen there before is not chosen again."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import cycle
@@ -10,6 +11,7 @@ import numpy as np
 from mpflow.analysis.doubts.window import FEWEST_DECAY_TIMES
 from mpflow.messages import log
 from mpflow.planning.choices import REPLICA_SHARES, Choices, choose, gentle_strengths
+from mpflow.planning.corrections import corrections_to, is_still_sound, order_of_names
 from mpflow.planning.grid import Grid
 from mpflow.records.cell import Cell
 from mpflow.records.method import AUTO
@@ -17,6 +19,7 @@ from mpflow.records.plan import Plan, PlannedCell, Sampler, Target, request_of
 from mpflow.registry import ESTIMATORS
 from mpflow.study import Study, limits
 from mpflow.study.schema import ambiguities_of
+from mpflow.versions import NUMERICS_VERSION
 
 _DEFAULT_CAP_SECONDS = 2 * 3600  # of work in one cell, under a tolerance
 
@@ -29,7 +32,13 @@ _FAR_TOO_STRONG = 20  # times a gentle eta, at which the forcing rivals the nois
 def make_plan(grid: Grid, sample: Sampler, stored: Sequence[Plan] = ()) -> Plan:
     """The plan of a checked study, which reuses what it can of the `stored` plans, the latest first."""
     study, request = grid.study, request_of(grid.study.to_dict())
-    related = [plan for plan in stored if _without_top_up(plan.request) == _without_top_up(request)]
+    latest = stored[:1]
+    stored = [plan for plan in stored if is_still_sound(plan)]
+    related = [plan for plan in stored if _is_topped_up_by(plan, request)]
+    for plan in latest:
+        if plan not in related:
+            for correction in corrections_to(plan):
+                log.info(f"{study.name}: the folder's batches are kept and not used, since {correction.sentence}")
     if related and (why := _fault(related[0], grid)):
         log.info(f"{study.name}: the folder's plan is made again, since {why}")
     related = [plan for plan in related if not _fault(plan, grid)]
@@ -37,7 +46,7 @@ def make_plan(grid: Grid, sample: Sampler, stored: Sequence[Plan] = ()) -> Plan:
         plan = replace(same, name=study.name, study=choices_of(same).applied_to(study).to_dict())
     else:
         plan = draw_up(study, choose(grid, sample, _kept(related[0], study) if related else None), stored)
-    return replace(plan, ambiguities=ambiguities_of(study))
+    return replace(plan, ambiguities=ambiguities_of(study), numerics_version=NUMERICS_VERSION)
 
 
 def _fault(plan: Plan, grid: Grid) -> str | None:
@@ -64,6 +73,13 @@ def study_as_asked(plan: Plan) -> Study:
 
 def choices_of(plan: Plan) -> Choices:
     return Choices(dict(plan.chosen), dict(plan.reasons), list(plan.doubts), plan.method)
+
+
+def _is_topped_up_by(plan: Plan, request: dict[str, Any]) -> bool:
+    """Whether the request is the plan's own, apart from the keys that only ask for more or fewer batches."""
+    if order_of_names(json.loads(plan.physics)) != order_of_names(request):
+        return False
+    return _without_top_up(plan.request) == _without_top_up(request)
 
 
 def _without_top_up(request: dict[str, Any]) -> dict[str, Any]:
@@ -96,6 +112,7 @@ def draw_up(study: Study, choices: Choices, stored: Sequence[Plan] = ()) -> Plan
         planned,
         doubts=tuple(choices.doubts),
         method=grid.method,
+        numerics_version=NUMERICS_VERSION,
     )
 
 

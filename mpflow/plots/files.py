@@ -1,5 +1,6 @@
 """Figures to files."""
 
+import json
 import threading
 import warnings
 from collections.abc import Sequence
@@ -11,11 +12,12 @@ from matplotlib.figure import Figure
 
 from mpflow.plots import plot_convergence, plot_response, plot_scan, plot_variance, plot_window, style
 from mpflow.plots.particles import plot_monitors
+from mpflow.plots.tables import plot_tables
 from mpflow.storage.files import replacing
 
 DRAWING = threading.Lock()  # matplotlib's settings belong to the whole process
 _PLOTS = {"convergence": plot_convergence, "variance": plot_variance, "window": plot_window, "monitors": plot_monitors}
-_PLOTS |= {"response": plot_response, "scan": plot_scan}
+_PLOTS |= {"response": plot_response, "scan": plot_scan, "tables": plot_tables}
 
 
 def save(figure: Figure, stem: Path, for_print: bool = True) -> None:
@@ -34,8 +36,19 @@ def save(figure: Figure, stem: Path, for_print: bool = True) -> None:
 
 
 def save_study_plots(dataset: xr.Dataset, folder: Path, names: Sequence[str] = ()) -> None:
-    """By default all that the dataset has."""
-    own = ["convergence", "variance", "window", *["monitors"] * ("energy" in dataset)]
-    own += ["response"] * ("real" in dataset)
-    for name in names or (["scan"] if "scan" in dataset.attrs else own):
+    """Draw the plots with these names, or else all that the dataset has the numbers for."""
+    for name in names or _plots_of(dataset):
         save(_PLOTS[name](dataset), folder / name, for_print=False)
+
+
+def _plots_of(dataset: xr.Dataset) -> list[str]:
+    if "scan" in dataset.attrs:
+        return ["scan"]
+    names = ["convergence", "variance", "window"]
+    if "energy" in dataset:
+        names.append("monitors")
+    if "real" in dataset:
+        names.append("response")
+    if "tables" in json.loads(dataset.attrs["study"])["system"]:
+        names.append("tables")
+    return names

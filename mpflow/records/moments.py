@@ -39,6 +39,13 @@ def moments(x: Array, y: Array | None = None, a: Array | None = None) -> Array:
     return result
 
 
+def counts_alone(counts: Array) -> Array:
+    """The moments of that many samples of 0. They add up when sets are joined, as the bins of a histogram must."""
+    result = np.zeros((*counts.shape, len(MOMENTS)))
+    result[..., 0] = counts
+    return result
+
+
 def joined(one: Array, other: Array) -> Array:
     """The moments of two sets of samples together, by Chan's update, which does not cancel however large the means.
 

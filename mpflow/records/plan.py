@@ -67,6 +67,7 @@ class Plan:
     method: Method = field(default_factory=Method)
     amendments: int = 0  # how often the run itself has made it change
     settled: bool = False
+    numerics_version: int = 3  # up to which it has been checked for corrections; plans began to state it after 3
 
     @property
     def physics(self) -> str:

@@ -20,6 +20,7 @@ class Kind(StrEnum):
     MEMORY = "memory"  # each probe at the start of the run as x, and a window later as y
     ESCAPED = "escaped"  # 1 for a replica that left its bound state
     BEYOND_TABLES = "beyond"  # the share of the steps at which a table had no value as x, and 1 if there were any as y
+    VISITS = "visits"  # as n, how often each table was read in each bin of its variables, at the marks
     REAL = "real"  # of the susceptibility, at each frequency
     IMAGINARY = "imag"
     IMPULSE = "impulse"  # R(t) at each block lag of the window, from the first
@@ -48,4 +49,4 @@ class Series:
 
 
 MEAN, DRIFT, MEMORY, ESCAPED = map(Series, (Kind.MEAN, Kind.DRIFT, Kind.MEMORY, Kind.ESCAPED))
-BEYOND_TABLES, SNAPSHOT = Series(Kind.BEYOND_TABLES), Series(Kind.SNAPSHOT)
+BEYOND_TABLES, VISITS, SNAPSHOT = map(Series, (Kind.BEYOND_TABLES, Kind.VISITS, Kind.SNAPSHOT))

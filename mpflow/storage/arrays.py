@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
-from zarr.storage import LocalStore
+from zarr.storage import LocalStore, MemoryStore
 
 from mpflow.records.cell import Batch, Cell
 from mpflow.records.moments import Array
 from mpflow.records.rows import Row
-from mpflow.storage.files import write_bytes
+from mpflow.storage.files import DAMAGE, reading, write_bytes
 
 Contents = list[list[Any]]  # the name and the shape of each series in a row
 
@@ -36,24 +36,27 @@ def seal(place: str, payload: bytes) -> bytes:
 
 
 def read_attributes(path: Path) -> dict[str, Any]:
-    """Of a group or an array; empty if its metadata is missing or damaged."""
+    """The attributes of a group or an array. They are empty if its metadata is missing or damaged."""
     try:
-        return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
-    except (OSError, ValueError, LookupError, TypeError):
+        with reading(path):
+            return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
+    except DAMAGE:
         return {}
 
 
 def write_group(path: Path, attributes: dict[str, Any]) -> None:
-    write_bytes(
-        path / "zarr.json", json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
-    )
+    """Write a group's metadata in one step, over any that it had. Its members are left as they are."""
+    metadata: dict[str, Any] = {}
+    zarr.create_group(MemoryStore(metadata), attributes=attributes, zarr_format=3)
+    write_bytes(path / "zarr.json", metadata["zarr.json"].to_bytes())
 
 
 def open_array(path: Path) -> Any:
-    """None if its metadata is missing or damaged."""
+    """The array at this path, or None if its metadata is missing or damaged."""
     try:
-        return zarr.open_array(_SyncedStore(path), mode="r+") if (path / "zarr.json").exists() else None
-    except Exception:  # damaged metadata fails in many ways, and all mean the same
+        with reading(path):
+            return zarr.open_array(_SyncedStore(path), mode="r+") if (path / "zarr.json").exists() else None
+    except DAMAGE:
         return None
 
 
@@ -108,8 +111,9 @@ class Table:
             self._chunks[start] = np.full(self.array.chunks, np.nan)
             try:
                 if (self.path / f"c/{row // self._rows}/0").exists() and start < self.array.shape[0]:
-                    self._chunks[start][:] = self.array[start : start + self._rows]
-            except Exception:
+                    with reading(self.path):
+                        self._chunks[start][:] = self.array[start : start + self._rows]
+            except DAMAGE:
                 self.damaged += 1
         return self._chunks[start]
 

@@ -42,6 +42,10 @@ class Store:
     def put(self, cell: Cell, batch: Batch, row: Row) -> None:
         pass
 
+    def numerics_versions(self, cell: Cell) -> list[int]:
+        """The versions of the numerics that made a cell's batches."""
+        return [NUMERICS_VERSION]
+
     def flush(self) -> None:
         """Writes what `put` has gathered."""
 
@@ -78,6 +82,7 @@ class ZarrStore(Store):
         self.root, self.writable = root, writable
         self._tables: dict[str, dict[str, Table]] = {}  # of whole batches, by cell and by name
         self._described: dict[str, dict[str, Contents]] = {}  # what each group's metadata says of those
+        self._signed: set[str] = set()  # the cells to which this version is known to have added
         self._damaged = 0
         self._outdated: list[Path] = []  # checkpoints of batches that are about to be written
         self._access = threading.RLock()  # the steps of a workflow are threads
@@ -121,6 +126,18 @@ class ZarrStore(Store):
             arrays.write_group(group, known | {"tables": tables})
             self._described[cell.address] = tables
 
+    def numerics_versions(self, cell: Cell) -> list[int]:
+        attributes = arrays.read_attributes(self.root / cell.address)
+        return list(attributes.get("numerics_versions") or [attributes.get("numerics_version", NUMERICS_VERSION)])
+
+    def _sign(self, cell: Cell) -> None:
+        """Before this version adds to a cell that an earlier one began, it adds its number to the cell's record."""
+        if cell.address not in self._signed:
+            self._signed.add(cell.address)
+            if NUMERICS_VERSION not in (versions := self.numerics_versions(cell)):
+                group, signed = self.root / cell.address, {"numerics_versions": [*versions, NUMERICS_VERSION]}
+                arrays.write_group(group, arrays.read_attributes(group) | signed)
+
     def _part(self, cell: Cell, batch: Batch) -> Table:
         """A batch that is cut short stands apart, so that neither more replicas nor fewer overwrite anything."""
         return Table(self.root / cell.address / f"part-{batch.index}-{batch.count}")
@@ -148,7 +165,9 @@ class ZarrStore(Store):
         if not self.writable:
             return
         with self._access, writing(self.root):
-            self._outdated += [self._checkpoint(cell, batch)] if cell.has_legs else []
+            self._sign(cell)
+            if cell.has_legs:
+                self._outdated.append(self._checkpoint(cell, batch))
             if batch.whole:
                 return self._table_for(cell, row.contents).put(batch.index, cell, batch, row.values)
             (table := self._part(cell, batch)).describe(json.loads(row.contents), single=True)

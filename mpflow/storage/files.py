@@ -8,6 +8,25 @@ from pathlib import Path
 
 from mpflow.errors import MpflowError
 
+# What Zarr, xarray and JSON raise for a file that is missing, cut short or overwritten. Any other error is no damage.
+DAMAGE = (ValueError, LookupError, TypeError, EOFError, FileNotFoundError, NotADirectoryError, IsADirectoryError)
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """A path as a user means it, with `~` for the home folder."""
+    return Path(os.path.expanduser(path))
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turns a failure to read that is no damage, such as a missing permission, into our own error."""
+    try:
+        yield
+    except DAMAGE:
+        raise
+    except OSError as error:
+        raise MpflowError(f"cannot read {error.filename or path}: {error.strerror or error}") from None
+
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
@@ -19,7 +38,8 @@ def writing(path: Path) -> Iterator[None]:
         raise MpflowError(f"cannot write to {path}: {error.strerror or error}; {remedy}") from None
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Delete a file or a whole folder, if it exists."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
@@ -45,17 +65,17 @@ def replacing(path: Path) -> Iterator[Path]:
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            _remove(aside)
+            remove(aside)
             yield aside
             if aside.is_dir():
-                _remove(path)
+                remove(path)
             else:
                 _sync(aside)
             aside.replace(path)
             with suppress(OSError):  # some file systems cannot sync a folder
                 _sync(path.parent)
         finally:
-            _remove(aside)
+            remove(aside)
 
 
 def write_bytes(path: Path, contents: bytes) -> None:

@@ -11,6 +11,7 @@ from mpflow.records.plan import Plan, PlannedCell, Target
 from mpflow.records.schedule import Schedule
 from mpflow.storage.arrays import read_attributes
 
+_NUMERICS_VERSION = 2  # of the release that wrote format 1
 _DEFAULT_ETA = 0.05  # format 1 does not say whether a study gave this value or left it out
 
 
@@ -47,6 +48,7 @@ def plans_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Calla
     evidence = manifest["evidence"] and planned(manifest["evidence"], is_evidence=True)
     warnings = tuple(manifest["warnings"])
     plan = Plan(manifest["name"], study, chosen, reasons, cells, evidence, warnings=warnings, settled=True)
+    plan = replace(plan, numerics_version=_NUMERICS_VERSION)
     if study["eta"] != _DEFAULT_ETA:
         return [plan]
     if "nemd" in plan.estimators:

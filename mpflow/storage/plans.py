@@ -12,10 +12,8 @@ from typing import Any
 from mpflow.errors import MpflowError
 from mpflow.records.plan import Plan, Sampled
 from mpflow.records.series import SNAPSHOT
-from mpflow.storage.files import write_text
+from mpflow.storage.files import DAMAGE, reading, write_text
 from mpflow.versions import FORMAT_VERSION
-
-_UNREADABLE = (OSError, ValueError, LookupError, TypeError, AttributeError)
 
 
 def _read(path: Path) -> tuple[int, Plan]:
@@ -28,7 +26,10 @@ def _read(path: Path) -> tuple[int, Plan]:
 def _numbered(folder: Path) -> list[tuple[int, Plan]]:
     found = []
     for path in [*sorted(folder.glob("plans/*.json")), folder / "plan.json"]:
-        with suppress(*_UNREADABLE):  # a plan that is lost is made again, from the pilot's batches
+        with (
+            suppress(*DAMAGE, AttributeError),
+            reading(path),
+        ):  # a plan that is lost is made again, from the pilot's batches
             found.append(_read(path))
     return sorted(found, key=lambda entry: -entry[0])
 
@@ -39,12 +40,22 @@ def stored_plans(folder: Path) -> list[Plan]:
 
 
 def keep_plan(plan: Plan, folder: Path, current: bool = True) -> None:
-    """It replaces the earlier plan of the same study."""
-    serial = 1 + max((serial for serial, _ in _numbered(folder)), default=0)
+    """Store a plan in the place of the earlier one for the same study and numerics.
+
+    A file that already holds the plan is left alone, since Snakemake would take a newer file for a changed one.
+    """
+    numbered = _numbered(folder)
+    serial, latest = numbered[0] if numbered else (0, None)
+    if latest is None or json.dumps(latest.to_plain()) != json.dumps(plan.to_plain()):
+        serial += 1
     text = json.dumps({"format_version": FORMAT_VERSION, "serial": serial} | plan.to_plain(), indent=1)
-    name = hashlib.sha256(json.dumps(plan.request).encode()).hexdigest()[:16]
-    for path in [folder / "plans" / f"{name}.json", *[folder / "plan.json"] * current]:
-        write_text(path, text)
+    name = hashlib.sha256(json.dumps([plan.numerics_version, plan.request]).encode()).hexdigest()[:16]
+    paths = [folder / "plans" / f"{name}.json"]
+    if current:
+        paths.append(folder / "plan.json")
+    for path in paths:
+        if not path.is_file() or path.read_bytes() != text.encode():
+            write_text(path, text)
 
 
 def _with_sums(sampled: Sampled) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from mpflow.planning.planner import make_plan
 from mpflow.records.cell import Cell
 from mpflow.records.plan import PlannedCell
 from mpflow.study.scans import at_point
-from mpflow.workflow.study_run import StudyRun, folder_of, method_line, plans_in
+from mpflow.workflow.folders import folder_of, plans_in
+from mpflow.workflow.study_run import StudyRun, method_line
 
 _FOR_THE_LIMIT = 1.5  # times the work at which each cell meets the tolerance, as it usually comes out
 _CLUSTER_AND_PLOTS = 1.5  # times the imports, which tell this machine's pace at such work

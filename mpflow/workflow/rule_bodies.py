@@ -4,6 +4,7 @@ import json
 import threading
 from collections import defaultdict
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
@@ -21,24 +22,26 @@ from mpflow.plots.files import DRAWING, save, save_study_plots
 from mpflow.plots.paper import FIGURES
 from mpflow.plots.particles import plot_against_length
 from mpflow.records.plan import Plan
-from mpflow.storage.files import write_text
+from mpflow.storage.files import DAMAGE, write_text
 from mpflow.storage.folder import locked
 from mpflow.storage.results import read_dataset, write_dataset
 from mpflow.study import Study
+from mpflow.study.reports import what_was_read
 from mpflow.study.scans import at_point
 from mpflow.workflow.cost import measure_costs
+from mpflow.workflow.folders import take_over
 from mpflow.workflow.settings import Settings
+from mpflow.workflow.staleness import cell_file, is_current_cell
 from mpflow.workflow.study_run import StudyRun, combine_scan, refuse_divergence
 
 
-class _OpenStudy(ExitStack):
-    """A study's folder, locked from its first step until its results are combined."""
+@dataclass
+class _OpenPoint:
+    """A study with no scan, or one point of a scan, from its first step until its results are combined."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.opening = threading.Lock()
-        self.steps: StudyRun | None = None
-        self.plan: Plan | None = None
+    opening: threading.Lock = field(default_factory=threading.Lock)
+    steps: StudyRun | None = None
+    plan: Plan | None = None
 
 
 class RuleBodies(ExitStack):
@@ -50,18 +53,38 @@ class RuleBodies(ExitStack):
     def __init__(self, settings: Settings, cores: int) -> None:
         super().__init__()
         self._settings = settings
-        self._open: dict[str, _OpenStudy] = defaultdict(lambda: self.enter_context(_OpenStudy()))
+        self._open: dict[str, _OpenPoint] = defaultdict(_OpenPoint)
+        self._locks: dict[str, ExitStack] = {}  # by the name of the study; one covers all points of a scan
+        self._locking: dict[str, threading.Lock] = defaultdict(threading.Lock)
         pool = choose_pool(settings.workers or cores, settings.scheduler, settings.slurm)
         self._collector = Collector(self.enter_context(pool))
+
+    def _lock(self, name: str) -> None:
+        """Lock a study's folder until its results are combined, and set aside what a scan no longer holds."""
+        entry, folder = self._settings.studies[name], Path(self._settings.results, name)
+        with self._locking[name]:
+            if name in self._locks:
+                return
+            lock = self.enter_context(ExitStack())
+            lock.enter_context(locked(folder))
+            self._locks[name] = lock
+            for line in what_was_read(entry.study):
+                log.info(f"{name}: {line}")
+            if entry.study.scan:
+                take_over(folder, entry.study, [point.label for point in entry.points.values()])
 
     def _planned(self, study: str) -> tuple[StudyRun, Plan]:
         """Planning is quick where the folder has the plan, so every step may ask for it."""
         with (entry := self._open[study]).opening:
             if not entry.steps or not entry.plan:
-                entry.enter_context(locked(folder := Path(self._settings.results, study)))
+                self._lock(study.partition("/")[0])
+                folder, point = Path(self._settings.results, study), self._settings.points[study]
+                # Snakemake does not run these cells' jobs again, and the next job expects their files.
+                cells = (cell_file(folder, *cell) for cell in point.cells)
+                current = [path for path in cells if is_current_cell(path, point.cell_digest)]
                 entry.steps = StudyRun(self._collector, folder)
-                with at_point((point := self._settings.points[study]).label):
-                    entry.plan = entry.steps.plan(checked(point.study))
+                with at_point(point.label):
+                    entry.plan = entry.steps.plan(checked(point.study), spared=current)
                 # Snakemake runs only as many jobs at once as it has cores, and a cluster may have room for all cells.
                 entry.steps.start(entry.plan.cells, entry.plan.name)
             return entry.steps, entry.plan
@@ -73,7 +96,9 @@ class RuleBodies(ExitStack):
         steps, plan = self._planned(study)
         planned = plan.cells[self._settings.points[study].cells.index((scheme, timestep))]
         (sampled,) = steps.simulate([planned], plan.name)
-        write_text(Path(output), json.dumps({"cell": sampled.cell.to_plain(), "replicas": sampled.replicas}))
+        digest = self._settings.points[study].cell_digest
+        record = {"cell": sampled.cell.to_plain(), "replicas": sampled.replicas, "digest": digest}
+        write_text(Path(output), json.dumps(record))
 
     def review(self, study: str) -> None:
         steps, plan = self._planned(study)
@@ -100,14 +125,18 @@ class RuleBodies(ExitStack):
         try:
             values = ExactValues.from_json(Path(exact).read_text(encoding="utf-8"))
             estimates = {Path(path).stem: read_dataset(Path(path)) for path in estimators}
-        except Exception:  # damage fails in many ways, and these files follow from the store
+        except DAMAGE:  # these files follow from the store
             values, estimates = steps.solve(plan), {name: steps.aggregate(plan, name) for name in plan.labels}
         for line in answers(steps.combine(plan, estimates, values)):
             log.info(f"{plan.name}: {line}")
-        self._open.pop(study).close()
+        del self._open[study]
+        if study in self._locks:
+            self._locks.pop(study).close()
 
     def combine_scan(self, study: str, *points: str) -> None:
+        self._lock(study)
         combine_scan(self._settings.studies[study].study, list(map(_read, points)), Path(self._settings.results, study))
+        self._locks.pop(study).close()
 
     def plot(self, estimates: str, *names: str) -> None:
         with DRAWING:
@@ -137,5 +166,5 @@ class RuleBodies(ExitStack):
 def _read(path: str) -> xr.Dataset:
     try:
         return read_dataset(Path(path))
-    except Exception:
+    except DAMAGE:
         raise MpflowError(f"{path} is damaged; delete it, and run again to rebuild it from the batches") from None

@@ -1,7 +1,7 @@
 """The Snakemake workflow's configuration, checked before any job runs."""
 
-import hashlib
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,33 +11,25 @@ from typing import Any
 from mpflow.errors import MpflowError
 from mpflow.planning.choices import TIMESTEP_SHARES
 from mpflow.planning.grid import Grid, checked_points
-from mpflow.records.plan import request_of
 from mpflow.study import Study, fields, limits
 from mpflow.study.names import nearest
-from mpflow.study.schema import ambiguities_of
-from mpflow.versions import identity
+from mpflow.workflow.digests import cell_digest, study_digest
 
 _DEFAULTS = {"results": "results", "size": "default", "sizes": {"default": {}}, "root": "."}
 _KEYS = ("studies", *_DEFAULTS, "workers", "scheduler", "slurm")
 _RESERVED = ("figures", "published", "logs")
 
 
-def _digest(keys: dict[str, Any]) -> str:
-    """Snakemake sees neither into a study nor into the package. This changes when the results would."""
-    return hashlib.sha256(json.dumps([identity(), keys]).encode()).hexdigest()
-
-
 class Point:
     """A checked point's grid as wildcards. Automatic timesteps are auto1, auto2 and so on, the largest first."""
 
     def __init__(self, grid: Grid, label: str) -> None:
-        study, keys = grid.study, grid.study.to_dict()
+        study = grid.study
         self.study, self.label, self.has_monitors = study, label, grid.dynamics.has_monitors
         timesteps = [*map(repr, study.timesteps or ())] or [f"auto{rank + 1}" for rank in range(len(TIMESTEP_SHARES))]
         self.cells = [(scheme, timestep) for scheme in grid.pairings for timestep in timesteps]
         self.estimators = grid.labels
-        self.digest = _digest(keys | {"ambiguities": [doubt.reason for doubt in ambiguities_of(study)]})
-        self.cell_digest = _digest(request_of(keys) | {"schemes": None, "timesteps": None})
+        self.digest, self.cell_digest = study_digest(study), cell_digest(study)
 
 
 class Entry:
@@ -45,7 +37,8 @@ class Entry:
 
     def __init__(self, study: Study, shipped: bool) -> None:
         self.study, self.shipped, grids = study, shipped, checked_points(study)
-        self.points = {f"/points/{label}" * bool(label): Point(grid, label) for label, grid in grids.items()}
+        self.points = {f"/points/{label}" if label else "": Point(grid, label) for label, grid in grids.items()}
+        self.digest = study_digest(study)
 
 
 @dataclass(frozen=True)
@@ -110,7 +103,7 @@ def read_settings(config: Mapping[str, Any]) -> Settings:
     return Settings(
         studies,
         root,
-        read("results", fields.text).rstrip("/"),
+        os.path.expanduser(read("results", fields.text)).rstrip("/"),
         read("workers", fields.whole(1, 4096)),
         read("scheduler", fields.text),
         slurm and locate(slurm),

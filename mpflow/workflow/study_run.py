@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -16,12 +16,11 @@ from mpflow.analysis.doubts.frequencies import marked_in_frequency
 from mpflow.analysis.scans import along_the_scan, each_point, scanned
 from mpflow.analysis.sums import CellSums
 from mpflow.analysis.tables import csv_files
-from mpflow.batches.sizing import sized
 from mpflow.batches.stopping import replicas_wanted
 from mpflow.batches.task import run_batch
 from mpflow.cluster.collect import Collector
 from mpflow.cluster.job import Job
-from mpflow.dynamics import PHYSICAL_KEYS, build
+from mpflow.dynamics import build
 from mpflow.errors import DivergenceError
 from mpflow.exact.values import ExactValues
 from mpflow.messages import log, stage
@@ -35,18 +34,13 @@ from mpflow.records.series import SNAPSHOT
 from mpflow.storage.batches import Store, ZarrStore
 from mpflow.storage.configurations import write_configuration
 from mpflow.storage.files import write_text
-from mpflow.storage.migration import plans_of_format_1
-from mpflow.storage.plans import keep_plan, stored_plans, write_manifest
+from mpflow.storage.plans import keep_plan, write_manifest
 from mpflow.storage.results import write_dataset
 from mpflow.study import Study
 from mpflow.study.schema import as_a_file
 from mpflow.versions import identity
+from mpflow.workflow.folders import plans_in, take_over
 from mpflow.workflow.references import exact_for_run
-
-
-def plans_in(folder: Path) -> list[Plan]:
-    """The latest first, whichever release wrote them."""
-    return [*stored_plans(folder), *plans_of_format_1(folder, PHYSICAL_KEYS, sized)]
 
 
 def method_line(plan: Plan) -> list[str]:
@@ -67,17 +61,19 @@ class StudyRun:
         self._jobs: dict[str, Job] = {}
         self._access = threading.Lock()
 
-    def plan(self, grid: Grid) -> Plan:
-        """Makes the choices that a checked study leaves open, unless the folder has them."""
-        if self.folder and not stored_plans(self.folder):
-            for migrated in self._earlier:  # its manifest is about to be replaced
-                keep_plan(migrated, self.folder, current=False)
+    def plan(self, grid: Grid, spared: Collection[Path] = ()) -> Plan:
+        """Makes the choices that a checked study leaves open, unless the folder has them.
+
+        The results of any other study are then set aside, but for the `spared` files.
+        """
         stage(f"planning {grid.study.name}")
         plan = make_plan(grid, self.simulate, self._earlier)
         if plan.chosen:
             log.info(f"{plan.name}: chose {listed(plan.chosen)}")
         for line in method_line(plan):
             log.info(f"{plan.name}: {line}")
+        if self.folder:
+            take_over(self.folder, grid.study, spared=spared)
         self._keep(plan)
         return plan
 
@@ -147,6 +143,8 @@ class StudyRun:
         findings = Findings(plan, cells, combine(plan, estimates, cells, exact))
         dataset, in_frequency = marked_in_frequency(marked(findings, doubts := find_doubts(findings)))
         dataset = as_labelled(dataset, plan)
+        versions = {version for one in plan.cells for version in self.store.numerics_versions(one.cell)}
+        dataset.attrs["numerics_versions_of_batches"] = sorted(versions)
         if "beyond_tables" in dataset and (count := int(dataset["replicas_beyond_tables"].sum())):
             met = f"{count} of {int(dataset['replicas'].sum())} replicas went where a table has no values"
             dataset.attrs["remarks"].append(f"{met}, for {float(dataset['beyond_tables'].max()):.2g} of all time")
@@ -177,11 +175,6 @@ def _write_results(dataset: xr.Dataset, folder: Path) -> None:
     for name, text in csv_files(dataset).items():
         write_text(folder / name, text)
     write_dataset(dataset, folder / "estimates.zarr")
-
-
-def folder_of(folder: Path, label: str) -> Path:
-    """Each point of a scan has a folder like a study's."""
-    return folder / "points" / label if label else folder
 
 
 def combine_scan(study: Study, points: Sequence[xr.Dataset], folder: Path | None) -> xr.Dataset:

@@ -6,8 +6,10 @@ from snakemake.logging import logger
 from snakemake.settings.enums import Quietness
 
 import mpflow
+from mpflow.storage.earlier import answers_the_study
 from mpflow.workflow.server import serve
 from mpflow.workflow.settings import read_settings
+from mpflow.workflow.staleness import cell_file, is_current_cell, newest_file
 
 PACKAGE = Path(mpflow.__file__).parent
 
@@ -26,6 +28,7 @@ RESULTS = SETTINGS.results
 SCANS = [name for name, entry in SETTINGS.studies.items() if entry.study.scan]
 NOT_AFTER_A_SCAN = "".join(f"(?<!/{re.escape(name)})" for name in SCANS)
 STEP = serve(SETTINGS, lambda: workflow.cores)  # `cores` raises under --report, so it is read when a job runs
+NEWEST = explained(newest_file)
 # The shipped study that each figure shows.
 FIGURES = {"figure1": "example1", "figure2": "example2", "figure3": "example3", "figure4": "example3"}
 
@@ -64,6 +67,25 @@ def figures():
 
 def entry(wildcards):
     return SETTINGS.points[wildcards.study + wildcards.point]
+
+
+def rerun_unless(is_current):
+    """An input that makes a job run again, unless its output answers the study as it now stands."""
+    return ancient(NEWEST) if is_current else NEWEST
+
+
+def plan_is_stale(wildcards):
+    folder = Path(RESULTS, wildcards.study + wildcards.point)
+    return rerun_unless(answers_the_study(folder, entry(wildcards).digest))
+
+
+def cell_is_stale(wildcards):
+    path = cell_file(Path(RESULTS, wildcards.study + wildcards.point), wildcards.scheme, wildcards.timestep)
+    return rerun_unless(is_current_cell(path, entry(wildcards).cell_digest))
+
+
+def scan_is_stale(wildcards):
+    return rerun_unless(answers_the_study(Path(RESULTS, wildcards.study), SETTINGS.studies[wildcards.study].digest))
 
 
 def cells(wildcards):

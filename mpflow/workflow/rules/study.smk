@@ -5,6 +5,8 @@
 rule plan_study:
     """Make the choices that the study leaves open, by a pilot run, unless its folder has them."""
     localrule: True
+    input:
+        stale=plan_is_stale,
     output:
         plan=f"{RESULTS}/{{study}}{{point}}/plan.json",
     log:
@@ -22,6 +24,7 @@ rule simulate_cell:
     localrule: True
     input:
         plan=ancient(f"{RESULTS}/{{study}}{{point}}/plan.json"),
+        stale=cell_is_stale,
     output:
         cell=f"{RESULTS}/{{study}}{{point}}/cells/{{scheme}}/{{timestep}}.json",
     log:
@@ -135,6 +138,23 @@ rule plot_monitors:
         "{params.step} {log:q} plot {input.estimates:q} monitors"
 
 
+rule plot_tables:
+    """Each table with its interpolant, and the range that the replicas visited."""
+    localrule: True
+    input:
+        estimates=rules.summarise_study.output.estimates,
+        code=plot_code,
+    output:
+        picture=reported("tables.png", "tables"),
+        print=f"{RESULTS}/{{study}}{{point}}/tables.pdf",
+    log:
+        f"{RESULTS}/logs/{{study}}{{point}}/tables.log",
+    params:
+        step=STEP,
+    shell:
+        "{params.step} {log:q} plot {input.estimates:q} tables"
+
+
 rule plot_response:
     """R(t) and the susceptibility, for a study with frequencies."""
     localrule: True
@@ -157,6 +177,7 @@ rule summarise_scan:
     localrule: True
     input:
         points=lambda wildcards: each_point("estimates.zarr", wildcards.study),
+        stale=scan_is_stale,
     output:
         estimates=directory(f"{RESULTS}/{{study}}/estimates.zarr"),
         table=reported("estimates.csv", "estimates", point=""),

@@ -1,0 +1,93 @@
+"""Every fault that has been corrected and that changed a mean, with a test for the stored results that it touches.
+
+A plan records the numerics version up to which it has been checked against this table. Where a later correction
+touches it, its results open with a doubt, and a run neither keeps its choices nor adds to its batches.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpflow.errors import StudyError
+from mpflow.records.plan import Plan
+from mpflow.study import Study
+from mpflow.study.schema import equations_of
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One corrected fault.
+
+    Attributes:
+        numerics_version: The first version without the fault.
+        touches: Whether a plan from before that version, with its cells, may have met the fault.
+        sentence: What a user is told. It becomes the results' doubt.
+        is_of_reading: Whether the fault lay in reading a file. The batches then answer the numbers that the plan
+            holds, so they stay in use wherever the file gives those same numbers today.
+    """
+
+    numerics_version: int
+    touches: Callable[[Plan], bool]
+    sentence: str
+    is_of_reading: bool = False
+
+
+def order_of_names(keys: Mapping[str, Any]) -> list[list[str]]:
+    """The names whose order in a study has a meaning: a file's types, `eta` and a fit are matched to them by it."""
+    species = keys["system"].get("fluid", {}).get("species", ())
+    return [list(species), list(keys.get("forcings", ())), list(keys.get("observables", ()))]
+
+
+def _has_a_start_file(plan: Plan) -> bool:
+    return "start" in plan.study["system"].get("fluid", {})
+
+
+def _has_a_table(plan: Plan) -> bool:
+    return "tables" in plan.study["system"]
+
+
+def _has_a_table_that_is_interpolated_anew(plan: Plan) -> bool:
+    if not _has_a_table(plan):
+        return False
+    try:
+        splines = equations_of(Study(**plan.study)).splines
+    except StudyError:
+        return True
+    return any(spline.is_adjusted for spline in splines)
+
+
+def _answers_another_order(plan: Plan) -> bool:
+    """The plan of one order was taken over by a study with another, which pairs other things."""
+    stated, sampled = order_of_names(plan.study), order_of_names(json.loads(plan.physics))
+    is_eta_a_list = isinstance(plan.study.get("eta"), list)
+    return (_has_a_start_file(plan) and stated[0] != sampled[0]) or (is_eta_a_list and stated[1] != sampled[1])
+
+
+CORRECTIONS = (
+    Correction(
+        4,
+        _has_a_start_file,
+        "an earlier release may have misread the start file: its origin, units, species, masses or charges",
+        is_of_reading=True,
+    ),
+    Correction(4, _has_a_table, "an earlier release may have read the wrong columns of a table", is_of_reading=True),
+    Correction(
+        4,
+        _has_a_table_that_is_interpolated_anew,
+        "an earlier release took a table's unvisited bins for energies, or its spline strayed from the data",
+    ),
+    Correction(
+        4, _answers_another_order, "an earlier release kept the result for another order of species or forcings"
+    ),
+)
+
+
+def corrections_to(plan: Plan) -> list[Correction]:
+    """The corrections that have been made since the plan was last checked, and that touch it."""
+    return [one for one in CORRECTIONS if one.numerics_version > plan.numerics_version and one.touches(plan)]
+
+
+def is_still_sound(plan: Plan) -> bool:
+    """Whether the plan's choices and batches may serve a study that today's code reads as the plan has it."""
+    return all(correction.is_of_reading for correction in corrections_to(plan))

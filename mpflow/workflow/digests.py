@@ -1,0 +1,24 @@
+"""Digests of a study, by which a file shows whether it still answers that study. They change when the results would."""
+
+import hashlib
+import json
+from typing import Any
+
+from mpflow.records.plan import request_of
+from mpflow.study import Study
+from mpflow.study.schema import ambiguities_of
+from mpflow.versions import identity
+
+
+def _digest(keys: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps([identity(), keys]).encode()).hexdigest()
+
+
+def study_digest(study: Study) -> str:
+    """It covers every key, the contents of the files that the study reads, and the version of the numerics."""
+    return _digest(study.to_dict() | {"ambiguities": [doubt.reason for doubt in ambiguities_of(study)]})
+
+
+def cell_digest(study: Study) -> str:
+    """It covers what each cell's batches depend on, and so leaves out the other schemes and timesteps."""
+    return _digest(request_of(study.to_dict()) | {"schemes": None, "timesteps": None})
