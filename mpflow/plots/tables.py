@@ -17,6 +17,7 @@ from mpflow.symbolic import Array
 from mpflow.symbolic.splines import Derivative, Spline
 
 _VISITED, _NO_DATA = "#009E73", "0.88"
+_BINS_IN_A_BAR = 6
 _HEADROOM = 2.0  # times the range of the visited values: a steep core or a wall is shown no higher
 
 
@@ -67,8 +68,9 @@ def _draw_curve(axes: Axes, spline: Spline, visits: Array) -> None:
     if visits.any():
         first, last = edges[:-1][visits > 0][0], edges[1:][visits > 0][-1]
         axes.axvspan(first, last, color=_VISITED, alpha=0.12, linewidth=0, label="visited range")
-        heights = np.append(visits, 0) * 0.2 / visits.max()
-        axes.fill_between(edges, heights, step="post", color=_VISITED, alpha=0.6, label="visits", **whole_height)
+        counts = visits.reshape(-1, _BINS_IN_A_BAR).sum(axis=1)
+        heights, bars = np.append(counts, 0) * 0.15 / counts.max(), edges[::_BINS_IN_A_BAR]
+        axes.fill_between(bars, heights, step="post", color=_VISITED, alpha=0.6, label="visits", **whole_height)
     axes.plot(x, _values(spline, x), color=style.look(0)["color"], label="interpolant")
     axes.plot(points, spline.data, "o", color="black", markersize=2 if len(points) < 300 else 0.7, label="table")
     margin = 0.06 * (high - low or 1.0)

@@ -132,17 +132,18 @@ def _placeholders(values: Array, energy: Energy | None) -> Array:
     if (is_lowest := values == np.nanmin(values)).sum() > 1:  # such as −9999
         at = _borders(values, is_lowest)
         found |= at.regions_with(-at.jumps > np.maximum(_HUGE * unit / _CLIFF, _SUDDEN * abs(at.steps)))
+    if energy and (values == 0).any():
+        at = _borders(values, values == 0)
+        falls = (at.steps > 0) & (-at.jumps > np.maximum(unit, 2 * at.steps)) & (at.sizes > 1) & at.is_at_the_rim
+        found |= at.regions_with(falls & ~(at.is_upward & energy.is_radial))  # a pair is 0 beyond its cutoff
     values = np.where(found, np.nan, values)
     floor = np.nanmin(values)
     for is_high in _high_regions(values, floor + _HUGE * unit):
         at = _borders(values, is_high)
         least = np.where(at.is_at_the_rim | (at.sizes == 1), _CLIFF, _HOLE) * unit
         is_cliff = at.jumps > np.maximum(least, _SUDDEN * abs(at.steps))
-        found |= at.regions_with(is_cliff & (at.heights < floor + _REACHABLE * unit))
-    if energy and (values == 0).any():
-        at = _borders(values, values == 0)
-        falls = (at.steps > 0) & (-at.jumps > np.maximum(unit, 2 * at.steps)) & (at.sizes > 1) & at.is_at_the_rim
-        found |= at.regions_with(falls & ~(at.is_upward & energy.is_radial))  # a pair is 0 beyond its cutoff
+        is_a_peak = at.regions_with(~is_cliff & (at.sizes == 1))  # the data lead up to it on some side
+        found |= at.regions_with(is_cliff & (at.heights < floor + _REACHABLE * unit)) & ~is_a_peak
     return found
 
 

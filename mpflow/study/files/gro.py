@@ -22,6 +22,8 @@ def read_gro(path: Path, lines: Iterator[Line], index: int) -> Frame:
     """Read one frame."""
     (rows, box_line), which = chosen_frame(path, _frames(path, lines), index)
     edges = np.zeros(9)
+    if len(box_line[1].split()) not in (3, 9):  # wide sides touch, and each has five decimals
+        box_line = box_line[0], re.sub(r"(\.\d{5})", r"\1 ", box_line[1])
     given = numbers_in(path, box_line, (3, 9), "the box after the last atom")
     edges[: len(given)] = given
     box = sides_of(path, edges[[0, 3, 4, 5, 1, 6, 7, 8, 2]].reshape(3, 3))

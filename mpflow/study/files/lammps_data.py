@@ -101,6 +101,8 @@ def _split(path: Path, lines: Iterator[Line]) -> _Data:
         is_a_labelled_mass = section == "Masses" and re.fullmatch(r"\S+\s+[-+.\d]\S*", text)
         if section and (text[0].isdecimal() or is_a_labelled_mass):
             data.sections[section].append((number, text))
+        elif text[0].isalpha() and not data.counts:
+            continue  # a title of several lines
         elif text[0].isalpha():
             section = " ".join(text.split())
             data.sections.setdefault(section, [])
