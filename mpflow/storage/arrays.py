@@ -56,7 +56,7 @@ def open_array(path: Path) -> Any:
     try:
         with reading(path):
             return zarr.open_array(_SyncedStore(path), mode="r+") if (path / "zarr.json").exists() else None
-    except DAMAGE:
+    except (*DAMAGE, AttributeError):  # Zarr raises that one on metadata that is JSON of another shape
         return None
 
 

@@ -1,5 +1,6 @@
 """Reads a folder of format 1, which has no plan: its manifest holds the choices, and its groups describe the cells."""
 
+import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,12 +14,37 @@ from mpflow.storage.arrays import read_attributes
 
 _NUMERICS_VERSION = 2  # of the release that wrote format 1
 _DEFAULT_ETA = 0.05  # format 1 does not say whether a study gave this value or left it out
+# That release's rule for the sizes of batches, which must stay as it is here.
+_RAMP = (64, 16, 4, 1)
+_REPLICAS_SIDE_BY_SIDE, _LEAST_MULTIPLE = 32, 8  # for a system of a few coordinates; both were 1 for a chain or a fluid
+_MOST_MULTIPLES = 160_000  # in a batch of a second, since it counted at least 200 ns for each replica
+
+
+def _sizes_of_format_1(multiples: int, has_particles: bool) -> tuple[int, ...]:
+    unit, least = (1, 1) if has_particles else (_REPLICAS_SIDE_BY_SIDE, min(multiples, _LEAST_MULTIPLE))
+    return tuple(unit * max(least, multiples // share) for share in _RAMP)
+
+
+def _as_it_was_cut(cell: Cell, addresses: list[str]) -> Cell:
+    """The cell with the address and the sizes of its stored batches, if it has any.
+
+    Format 1 does not store the sizes, but its address is a hash that covers them, and they depend on one whole number.
+    So that number is found by trial, whatever today's count of a step's work would make of the cell.
+    """
+    has_particles = not {"chain", "fluid"}.isdisjoint(json.loads(cell.physics)["system"])
+    prefix = hashlib.sha256((json.dumps([_NUMERICS_VERSION, cell.describe()], sort_keys=True)[:-1] + ", ").encode())
+    for multiples in range(1, _MOST_MULTIPLES) if addresses else ():
+        sizes, digest = _sizes_of_format_1(multiples, has_particles), prefix.copy()
+        digest.update(f"{list(sizes)}]".encode())
+        if (address := digest.hexdigest()[:24]) in addresses:
+            return replace(cell, address=address, sizes=sizes)
+    return cell
 
 
 def plans_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Callable[[Cell], Cell]) -> list[Plan]:
     """The settled plan of the run that wrote the manifest; none if there is no manifest of that format.
 
-    Format 1 does not store how a cell is cut, so `sized` must still cut those cells as that release did.
+    `sized` gives a cell today's cost. How it was cut into batches follows from its address.
     """
     try:
         manifest = json.loads((folder / "manifest.json").read_bytes())
@@ -38,8 +64,7 @@ def plans_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Calla
             cell = replace(cell, estimators=tuple(sorted({"autocorrelation", *estimators})), seed=1, purpose="pilot")
         cell = sized(cell)
         addresses = [name for name, description in groups.items() if description == cell.describe()]
-        address = cell.address if cell.address in addresses or not addresses else addresses[-1]
-        return PlannedCell(replace(cell, address=address), Target(entry["replicas"]))
+        return PlannedCell(_as_it_was_cut(cell, addresses), Target(entry["replicas"]))
 
     cells = tuple(map(planned, entries))
     defaults = {"estimators": list(dict.fromkeys(name for entry in entries for name in entry["estimators"]))}

@@ -1,0 +1,53 @@
+"""Takes two steps of a pinned study's kernels, from a given state and with the noise of a given key."""
+
+import re
+
+import numpy as np
+import yaml
+from support import DATA
+
+from mpflow import Study
+from mpflow.batches.trajectories import Trajectories
+from mpflow.batches.worker import steppers
+from mpflow.planning.grid import checked
+
+_LISTED = yaml.safe_load((DATA / "pinned_studies.yaml").read_text(encoding="utf-8"))
+STUDIES = {name: _LISTED["defaults"] | keys for name, keys in _LISTED["studies"].items()}
+
+
+def coordinates(paths):
+    return {symbol.name: values for symbol, values in paths.state().items() if re.fullmatch(r"[qpy]\d+", symbol.name)}
+
+
+def put(paths, state):
+    """Kernels with a replica in each lane hand out copies of their state, so it goes in through their arrays."""
+    for name, values in coordinates(paths).items():
+        if np.shares_memory(values, paths.arrays["state"]):
+            values[...] = state[name]
+        else:
+            row = [symbol.name for symbol in paths.stepper.program.state].index(name)
+            paths.arrays["state"][0, row, ..., :1] = state[name]
+
+
+def two_steps(name, state=None):
+    """The state before, and by name each coordinate after, each observable's sum, and the sums of each estimator."""
+    (cell,) = checked(Study(**STUDIES[name])).cells()
+    run = Trajectories(cell, *steppers(cell), 0, 1)
+    state = state or {key: values.tolist() for key, values in coordinates(run.paths).items()}
+    found = {}
+    for copy, paths in enumerate(run.copies):
+        put(paths, state)
+        paths.advance(0, 2, 0)
+        found |= {f"{key} of copy {copy}": values.ravel().tolist() for key, values in coordinates(paths).items()}
+    wiring, totals = run.wiring, run.paths.tally.totals()
+    observables, offsets = wiring.dynamics.observables, wiring.dynamics.offsets
+    for index, response in enumerate(wiring.dynamics.responses):
+        rows = [response.pairs[0][1], *[response.explicit] * (response.explicit is not None)]
+        found[f"response {index}"] = np.concatenate([totals[row] + 2 * offsets[row] for row in rows]).tolist()
+    for (estimator, forcing, observable), taps in wiring.taps.items():
+        if taps.sources:
+            found[f"{estimator} {forcing} {observable}"] = totals[len(observables) + taps.sources[-1]].tolist()
+            found[f"{estimator} {forcing} {observable}"] += totals[len(observables) + taps.sources[0]].tolist() * (
+                estimator != "static"
+            )
+    return state, found
