@@ -1,11 +1,3 @@
-# The clone's workflow: the rules of mpflow/workflow, on the studies of config/config.yaml.
-CLONE = str(workflow.current_basedir)
-
-
-configfile: f"{CLONE}/config/config.yaml"
-
-
-config.setdefault("root", CLONE)
-
+# Snakemake looks here first, and takes the default profile from beside this file. The rules are in workflow/.
 # The plain `include:` directive would drop the included file's default target.
-workflow.include("mpflow/workflow/Snakefile", overwrite_default_target=True)
+workflow.include("workflow/Snakefile", overwrite_default_target=True)

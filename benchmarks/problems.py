@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.linalg import solve_continuous_lyapunov
 
 import mpflow
-from mpflow.dynamics import dynamics_of
+from mpflow.dynamics.physics import dynamics_of
 from mpflow.exact.solve import solve
 
 Random = np.random.Generator

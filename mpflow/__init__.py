@@ -4,14 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mpflow.errors import DivergenceError, MpflowError, StudyError
+from mpflow.versions import __version__
 
 if TYPE_CHECKING:
     from mpflow.api import open_result, open_sums, run
     from mpflow.cluster.slurm import slurm_client
     from mpflow.plots import plot_convergence, plot_response, plot_scan, plot_variance, plot_window
     from mpflow.study import Study
-
-__version__ = "0.2.0"
 
 __all__ = [
     "DivergenceError",

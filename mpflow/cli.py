@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-import mpflow
 from mpflow.errors import MpflowError
 from mpflow.failures import exit_status
 from mpflow.messages import log, signs_of_life
+from mpflow.versions import __version__
 
 if TYPE_CHECKING:
     from mpflow.planning.grid import Grid
@@ -26,12 +26,13 @@ _STUDY = click.argument("study", type=click.Path(path_type=Path))
 
 def _checked(path: Path) -> tuple["Study", dict[str, "Grid"]]:
     from mpflow.planning.grid import checked_points
+    from mpflow.study import Study
 
-    return (study := mpflow.Study.from_file(path)), checked_points(study)
+    return (study := Study.from_file(path)), checked_points(study)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(mpflow.__version__, prog_name="mpflow", message="%(prog)s %(version)s")
+@click.version_option(__version__, prog_name="mpflow", message="%(prog)s %(version)s")
 def commands() -> None:
     """Linear response of stochastic dynamics: how a steady-state average moves under a small forcing.
 
@@ -148,7 +149,8 @@ def schema() -> None:
 @commands.command()
 def workflow() -> None:
     """Print the path of the Snakefile, for `snakemake --snakefile` or a `module` of your own."""
-    click.echo(Path(mpflow.__file__).with_name("workflow") / "Snakefile")
+    in_a_wheel, in_the_clone = (folder / "workflow" / "Snakefile" for folder in Path(__file__).parents[:2])
+    click.echo(in_a_wheel if in_a_wheel.is_file() else in_the_clone)
 
 
 def main() -> None:

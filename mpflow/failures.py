@@ -4,9 +4,9 @@ import tempfile
 import traceback
 from collections.abc import Callable
 
-import mpflow
 from mpflow.errors import MpflowError
 from mpflow.messages import log
+from mpflow.versions import __version__
 
 
 def exit_status(action: Callable[[], int | None]) -> int:
@@ -24,7 +24,7 @@ def exit_status(action: Callable[[], int | None]) -> int:
 def _saved(details: str) -> str:
     try:
         with tempfile.NamedTemporaryFile("w", encoding="utf-8", prefix="mpflow-", suffix=".log", delete=False) as file:
-            file.write(f"mpflow {mpflow.__version__}\n{details}")
+            file.write(f"mpflow {__version__}\n{details}")
     except (OSError, UnicodeError):
         return "its log could not be written"
     return f"the details are in {file.name}"

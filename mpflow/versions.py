@@ -1,6 +1,6 @@
 """The versions that stored results depend on."""
 
-import mpflow
+__version__ = "0.2.0"
 
 # Raise it with any change that alters a batch's digits. It is part of the address of every new cell, and workers must
 # share it. A folder's plan keeps the addresses of its cells, so older batches stay in use,
@@ -13,4 +13,4 @@ FORMAT_VERSION = 3
 
 def identity() -> str:
     """What a worker must share with the run that it serves."""
-    return f"{mpflow.__version__} (numerics {NUMERICS_VERSION})"
+    return f"{__version__} (numerics {NUMERICS_VERSION})"

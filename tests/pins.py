@@ -40,8 +40,8 @@ def two_steps(name, state=None):
         paths.advance(0, 2, 0)
         found |= {f"{key} of copy {copy}": values.ravel().tolist() for key, values in coordinates(paths).items()}
     wiring, totals = run.wiring, run.paths.tally.totals()
-    observables, offsets = wiring.dynamics.observables, wiring.dynamics.offsets
-    for index, response in enumerate(wiring.dynamics.responses):
+    observables, offsets = wiring.model.responses.observables, wiring.model.responses.offsets
+    for index, response in enumerate(wiring.model.responses):
         rows = [response.pairs[0][1], *[response.explicit] * (response.explicit is not None)]
         found[f"response {index}"] = np.concatenate([totals[row] + 2 * offsets[row] for row in rows]).tolist()
     for (estimator, forcing, observable), taps in wiring.taps.items():

@@ -15,7 +15,7 @@ import pandas as pd
 import yaml
 
 import mpflow
-from mpflow.dynamics.schemes import splitting
+from mpflow.catalogue import SCHEMES
 from mpflow.planning.grid import Grid
 
 ROOT = Path(__file__).parents[1]
@@ -25,7 +25,7 @@ CASES = Path(__file__).parent / "cases"
 STANDARD_ERRORS = 4.5
 # Programs of this environment come first, whether or not it is activated.
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-SPLITTINGS = {scheme.name: scheme.order for scheme in splitting.SPLITTINGS}
+SPLITTINGS = {name: entry.order for name, entry in SCHEMES.items() if name.isupper()}
 
 PENDULUM = {
     "system": {"potential": "-cos(q1)", "period": "2*pi"},

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from mpflow.dynamics.controls import applied
+from mpflow.dynamics.polynomials import Axis, Features
 from support import PENDULUM, ROOT, STANDARD_ERRORS, assert_agrees, command, copy_of_the_clone, digits, run, write_study
 from test_chains import CHAIN, harmonic_conductance
 from test_fluids import GAS
@@ -13,12 +15,10 @@ from test_trust import assert_right, doubts, pushed, response
 
 import mpflow
 from mpflow.batches.worker import compute
-from mpflow.dynamics import dynamics_of
-from mpflow.dynamics.controls import applied
-from mpflow.dynamics.polynomials import Axis, Features
+from mpflow.dynamics.physics import dynamics_of
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.planning.grid import Grid
 from mpflow.records.method import Method
-from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import evaluate
 
 CASES = ROOT / "benchmarks/cases"

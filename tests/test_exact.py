@@ -10,8 +10,8 @@ from test_estimators import STUDY as GENERAL
 
 from mpflow import MpflowError, Study
 from mpflow.api import exact_means
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.planning.grid import checked_points
-from mpflow.registry import ESTIMATORS
 
 
 def exact_table(study):

@@ -12,7 +12,7 @@ from mpflow.batches import sizing
 from mpflow.batches.trajectories import Trajectories
 from mpflow.batches.worker import compute, steppers
 from mpflow.cluster import pacing
-from mpflow.dynamics import build
+from mpflow.dynamics.physics import build
 from mpflow.storage.batches import ZarrStore
 
 EXAMPLES = ROOT / "config/examples"

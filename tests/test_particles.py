@@ -6,6 +6,7 @@ import ase.io
 import numpy as np
 import pytest
 import sympy as sp
+from mpflow.dynamics.fluids.notation import Summed
 from scipy.integrate import quad
 from support import (
     CASES,
@@ -24,8 +25,7 @@ import mpflow
 from mpflow import Study, StudyError
 from mpflow.batches.trajectories import Trajectories
 from mpflow.batches.worker import steppers
-from mpflow.dynamics import build
-from mpflow.dynamics.fluids.notation import Summed
+from mpflow.dynamics.physics import build
 from mpflow.kernels import threads
 from mpflow.planning.grid import checked
 

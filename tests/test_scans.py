@@ -46,7 +46,7 @@ def test_a_scanned_number_compiles_once_and_each_point_has_its_own_noise(monkeyp
 def test_snakemake_has_a_point_in_its_grid_and_one_more_computes_only_that(tmp_path):
     def snakemake(values):
         write_study(tmp_path / "s.yaml", FIXED | {"scan": {"k": values}, "frequencies": [1]})
-        words = ["--snakefile", ROOT / "mpflow/workflow/Snakefile", "--cores", 2, "--config", "studies=[s.yaml]"]
+        words = ["--snakefile", ROOT / "workflow/Snakefile", "--cores", 2, "--config", "studies=[s.yaml]"]
         return command("snakemake", *words, cwd=tmp_path).stderr
 
     snakemake([1, 2])

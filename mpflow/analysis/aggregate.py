@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from mpflow.analysis.sums import RESPONSE, CellSums, from_moments, labels, on_the_grid
-from mpflow.dynamics import build
+from mpflow.dynamics.physics import build
 from mpflow.estimators.base import Estimator
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.records.method import AUTO
 from mpflow.records.schedule import TIME_FRACTIONS
 from mpflow.records.series import Kind, Series
-from mpflow.registry import ESTIMATORS
 
 _VARIABLES = ("estimate", "stderr", "variance", "nonlinear_bias", "nonlinear_bias_stderr")
 
@@ -24,7 +24,7 @@ def aggregate(name: str, cells: Sequence[CellSums]) -> xr.Dataset:
 
 
 def _of_cell(estimator: Estimator, one: CellSums) -> xr.Dataset:
-    coords = {dim: labels(names) for dim, names in build(one.cell.physics).labels.items()}
+    coords = {dim: labels(names) for dim, names in build(one.cell.physics).responses.labels.items()}
     missing = xr.DataArray(np.nan, coords, RESPONSE)
     found = dict.fromkeys(_VARIABLES, missing)
     value, whole, in_time, nonlinear = (

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mpflow.analysis.sums import CellSums, labels, on_the_grid
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.model import Model
 from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEAN, VISITS, Kind, Series
 
 
@@ -34,19 +34,21 @@ def truncation_area(one: CellSums) -> xr.DataArray:
     return (integral.isel(lag=-1) - integral).sum("lag") * schedule.block * schedule.timestep
 
 
-def means(cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
+def means(cells: Sequence[CellSums], model: Model) -> xr.Dataset:
     """The steady-state mean of each observable, and the replicas, by scheme and timestep."""
-    names = labels(dynamics.labels["observable"])
-    firsts = dynamics.responses[: len(names)]
-    offsets = xr.DataArray([dynamics.offsets[one.pairs[0][1]] for one in firsts], {"observable": names}, "observable")
+    names = labels(model.responses.labels["observable"])
+    firsts = model.responses.items[: len(names)]
+    offsets = xr.DataArray(
+        [model.responses.offsets[one.pairs[0][1]] for one in firsts], {"observable": names}, "observable"
+    )
 
     def of_cell(one: CellSums) -> xr.Dataset:
         unknown = dict.fromkeys(("value", "stderr"), offsets * np.nan)
         mean = one[MEAN].isel(forcing=0, drop=True) if one.replicas else xr.Dataset(unknown)
         part = xr.Dataset({"mean": mean["value"] + offsets, "mean_stderr": mean["stderr"], "replicas": one.replicas})
-        if dynamics.can_escape:
+        if model.steady_state.well:
             part["escaped"] = round((one[ESCAPED]["value"] * one[ESCAPED]["samples"]).item()) if ESCAPED in one else 0
-        if dynamics.beyond_tables() != 0:
+        if model.responses.beyond_tables != 0:
             own = one.sums[BEYOND_TABLES.name] if BEYOND_TABLES in one else None
             count, share, met = (0, 0.0, 0.0) if own is None else own.sel(moment=["n", "x", "y"]).values
             part["beyond_tables"], part["replicas_beyond_tables"] = share, round(count * met)
@@ -55,7 +57,7 @@ def means(cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
     return on_the_grid((one.cell, of_cell(one)) for one in cells).transpose("scheme", "observable", "timestep")
 
 
-def monitors(cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
+def monitors(cells: Sequence[CellSums], model: Model) -> xr.Dataset:
     """Means over the replicas, by scheme and timestep."""
 
     def of_cell(one: CellSums) -> xr.Dataset:
@@ -69,11 +71,11 @@ def monitors(cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
                 part.coords["distance"] = curves[name]
         return part
 
-    curves = dynamics.curve_axes()
-    if not (watched := [one for one in cells if one.monitors]):
+    if not model.monitors or not (watched := [one for one in cells if one.monitors]):
         return xr.Dataset()
+    curves = model.monitors.curve_axes()
     joined = on_the_grid((one.cell, of_cell(one)) for one in watched)
-    for name, value in dynamics.monitor_targets().items():
+    for name, value in model.monitors.targets().items():
         joined[name].attrs["target"] = value
     return joined
 

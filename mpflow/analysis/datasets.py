@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import mpflow
 from mpflow.analysis.aggregate import aggregate
 from mpflow.analysis.curves import means, monitors, running_integral, table_visits, truncation_area
 from mpflow.analysis.decay import left_out, pooled_tails
 from mpflow.analysis.limit import limits
 from mpflow.analysis.response import whole_response
 from mpflow.analysis.sums import RESPONSE, CellSums, labels
-from mpflow.dynamics import build
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.diagnostics.remarks import checks_not_made, remarks_on
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.physics import build
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.exact.values import ExactValues, Expected
 from mpflow.records.method import AUTO
 from mpflow.records.plan import Plan, Sampled
 from mpflow.records.schedule import TIME_FRACTIONS
-from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import Array
-from mpflow.versions import FORMAT_VERSION, NUMERICS_VERSION
+from mpflow.versions import FORMAT_VERSION, NUMERICS_VERSION, __version__
 
 SERIES = ("scheme", "estimator", *RESPONSE)
 RESULT = (*SERIES, "timestep")
@@ -69,8 +69,8 @@ def combine(
 
     With `whole`, R(t) and χ(ω) are included where the cells have them.
     """
-    dynamics, grid = build(plan.physics), cells[: len(plan.cells)]
-    dataset = means(grid, dynamics)
+    model, grid = build(plan.physics), cells[: len(plan.cells)]
+    dataset = means(grid, model)
     parts = [
         estimates[AUTO if plan.method.family else name]
         .sel(scheme=plan.schemes_of(name))
@@ -80,7 +80,7 @@ def combine(
     by_estimator = xr.concat(parts, xr.DataArray(labels(plan.estimators), dims="estimator", name="estimator"))
     dataset = by_estimator.transpose(*RESULT, "time").assign(dataset).assign(diverged=dataset["replicas"] == 0)
     dataset = _with_times(dataset, plan)
-    dataset = _with_exact(dataset, references(plan.study.get("reference", {}), dynamics, exact), exact)
+    dataset = _with_exact(dataset, references(plan.study.get("reference", {}), model, exact), exact)
 
     dataset["finite_time_bias"] = xr.full_like(dataset["reference"], np.nan)
     if found := witnesses(cells):
@@ -89,16 +89,16 @@ def combine(
             dataset["finite_time_bias"] = -truncation_area(found[0]) / plan.study["time"]
     beyond = left_out([tail for tail in pooled_tails(cells) if ESTIMATORS[tail.attrs["estimator"]].is_response])
     dataset["window_bias"] = xr.full_like(dataset["reference"], np.nan) if beyond is None else beyond
-    dataset.update(limits(dataset, dynamics))
+    dataset.update(limits(dataset, model))
     if whole and plan.study.get("frequencies"):
-        dataset.update(whole_response(dataset, grid, dynamics))
-    dataset = _without_errors_where_unseen(dataset, dynamics)
-    dataset.update(monitors(grid, dynamics))
+        dataset.update(whole_response(dataset, grid, model))
+    dataset = _without_errors_where_unseen(dataset, model)
+    dataset.update(monitors(grid, model))
     dataset.update(table_visits(grid))
     for name in _DESCRIPTIONS.keys() & dataset.keys():
         dataset[name].attrs = {"description": _DESCRIPTIONS[str(name)]}
     dataset.attrs = _attributes(plan)
-    return _with_derived(dataset, dynamics, plan.study.get("reference", {}))
+    return _with_derived(dataset, model, plan.study.get("reference", {}))
 
 
 def look_at(plan: Plan, sampled: Sequence[Sampled]) -> tuple[list[CellSums], xr.Dataset]:
@@ -107,11 +107,11 @@ def look_at(plan: Plan, sampled: Sequence[Sampled]) -> tuple[list[CellSums], xr.
     return cells, combine(plan, {name: aggregate(name, cells) for name in plan.labels}, cells, ExactValues(), False)
 
 
-def _without_errors_where_unseen(dataset: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
+def _without_errors_where_unseen(dataset: xr.Dataset, model: Model) -> xr.Dataset:
     """An observable that can vary and never did has an unknown response, and not one of 0 ± 0."""
-    firsts = dynamics.responses[: dataset.sizes["observable"]]
+    firsts = model.responses.items[: dataset.sizes["observable"]]
     can_vary = xr.DataArray(
-        [bool(dynamics.observables[one.pairs[0][1]].free_symbols) for one in firsts], dims="observable"
+        [bool(model.responses.observables[one.pairs[0][1]].free_symbols) for one in firsts], dims="observable"
     )
     unseen = (dataset["stderr"] == 0) & (dataset["mean_stderr"] == 0) & can_vary
     others = [name for name in ("limit_stderr", "real_stderr", "imag_stderr", "impulse_stderr") if name in dataset]
@@ -153,10 +153,10 @@ def _with_exact(dataset: xr.Dataset, reference: Array, exact: ExactValues) -> xr
     return dataset
 
 
-def references(stated: dict[str, Any], dynamics: Dynamics, exact: ExactValues) -> Array:
+def references(stated: dict[str, Any], model: Model, exact: ExactValues) -> Array:
     """By response. What the study states comes first."""
-    computed = exact.reference or [np.nan] * len(dynamics.responses)
-    pairs = zip(dynamics.responses, computed, strict=True)
+    computed = exact.reference or [np.nan] * len(model.responses)
+    pairs = zip(model.responses, computed, strict=True)
     return np.array([_stated(stated, one.forcing, one.observable, value) for one, value in pairs])
 
 
@@ -166,10 +166,10 @@ def _stated(stated: dict[str, Any], forcing: str, observable: str, default: floa
     return default if isinstance(value, dict) else float(value)
 
 
-def _with_derived(dataset: xr.Dataset, dynamics: Dynamics, stated: dict[str, Any]) -> xr.Dataset:
+def _with_derived(dataset: xr.Dataset, model: Model, stated: dict[str, Any]) -> xr.Dataset:
     """Each derived quantity is one more observable, with its errors propagated to first order."""
     source = dataset.isel(observable=0, drop=True)
-    for derived in dynamics.derived:
+    for derived in model.responses.derived:
         flags = dict.fromkeys(("limit_misfit", "susceptibility_misfit"), False)
         observables = labels([*dataset["observable"].values, derived.observable])
         dataset = dataset.reindex(observable=observables, fill_value=flags)
@@ -180,14 +180,14 @@ def _with_derived(dataset: xr.Dataset, dynamics: Dynamics, stated: dict[str, Any
                 dataset[error].loc[here] = abs(derived.slope(source[value].values)) * source[error].values
         dataset["variance"].loc[here] = derived.slope(source["estimate"].values) ** 2 * source["variance"].values
         implied = dataset["reference"].loc[here].item()
-        dataset["reference"].loc[here] = _stated(stated, dynamics.responses[0].forcing, derived.observable, implied)
+        dataset["reference"].loc[here] = _stated(stated, model.responses.items[0].forcing, derived.observable, implied)
     return dataset
 
 
 @cache
 def _versions() -> str:
     libraries = {name: version(name) for name in ("numpy", "numba", "sympy", "xarray", "zarr")}
-    return json.dumps({"mpflow": mpflow.__version__} | libraries)
+    return json.dumps({"mpflow": __version__} | libraries)
 
 
 def _attributes(plan: Plan) -> dict[str, Any]:
@@ -197,10 +197,11 @@ def _attributes(plan: Plan) -> dict[str, Any]:
         "study": json.dumps(plan.study),
         "chosen": list(plan.chosen),
         "reasons": json.dumps(plan.reasons),
-        "remarks": list(build(plan.physics).remarks),
+        "remarks": remarks_on(build(plan.physics)),
+        "not_checked": checks_not_made(build(plan.physics)),
         "seed": seed if seed < 2**53 else str(seed),  # JSON readers round what is larger
         **{key: plan.study[key] for key in ("time", "window", "burn_in")},
-        "mpflow_version": mpflow.__version__,
+        "mpflow_version": __version__,
         "numerics_version": NUMERICS_VERSION,
         "format_version": FORMAT_VERSION,
         "versions": _versions(),

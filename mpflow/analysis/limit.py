@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc, softmax
 
-from mpflow.dynamics.systems.base import Dynamics
-from mpflow.registry import ESTIMATORS, SCHEMES
+from mpflow.catalogue import SCHEMES
+from mpflow.dynamics.diagnostics.smoothness import bias_powers
+from mpflow.dynamics.model import Model
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.symbolic import Array
 
 FEWEST_TIMESTEPS = 3
@@ -91,14 +93,14 @@ def lasting_bias(dataset: xr.Dataset) -> xr.DataArray:
     return (nonlinear**2 + others[0] ** 2 + others[1] ** 2) ** 0.5
 
 
-def limits(dataset: xr.Dataset, dynamics: Dynamics, fits: int = 1) -> xr.Dataset:
+def limits(dataset: xr.Dataset, model: Model, fits: int = 1) -> xr.Dataset:
     """`limit`, `limit_stderr` and `limit_misfit` of each series that has enough timesteps."""
     timesteps = dataset["timestep"].values
 
     def of_series(values: Array, errors: Array, scheme: str, estimator: str) -> tuple[float, float, bool]:
         if (sound := np.isfinite(values)).sum() < FEWEST_TIMESTEPS:
             return math.nan, math.nan, False
-        powers = dynamics.bias_powers(ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order))
+        powers = bias_powers(model, ESTIMATORS[estimator].bias_order(SCHEMES[scheme].order))
         limit = extrapolate(timesteps[sound], values[sound], errors[sound], powers, fits)
         return limit.value, limit.stderr, not limit.follows
 

@@ -7,11 +7,11 @@ import xarray as xr
 
 from mpflow.analysis.limit import limits
 from mpflow.analysis.sums import RESPONSE, CellSums, labels, on_the_grid
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.model import Model
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.estimators.sliding import Sliding
 from mpflow.estimators.spectra import delays
 from mpflow.records.series import Kind, Series
-from mpflow.registry import ESTIMATORS
 
 _DESCRIPTIONS = {
     "real": "Re χ(ω), at timestep 0 where there is a limit",
@@ -27,14 +27,14 @@ _DESCRIPTIONS = {
 }
 
 
-def _susceptibility(name: str, cells: Sequence[CellSums], known: xr.Dataset, dynamics: Dynamics) -> xr.Dataset:
+def _susceptibility(name: str, cells: Sequence[CellSums], known: xr.Dataset, model: Model) -> xr.Dataset:
     """`known` holds this estimator's Lin(f), whose lasting biases count at every frequency."""
     frequencies, found = list(cells[0].cell.schedule.frequencies), xr.Dataset()
     finest = min(one.cell.schedule.timestep for one in cells)
     for kind in (Kind.REAL, Kind.IMAGINARY):
         parts = on_the_grid((one.cell, one[Series(kind, name)]) for one in cells).reindex(timestep=known["timestep"])
         parts = parts.isel(scheme=0, drop=True).assign_coords(frequency=frequencies)
-        fitted = limits(known.assign(estimate=parts["value"], stderr=parts["stderr"]), dynamics, 2 * len(frequencies))
+        fitted = limits(known.assign(estimate=parts["value"], stderr=parts["stderr"]), model, 2 * len(frequencies))
         fitted, last = fitted.squeeze(("scheme", "estimator"), drop=True), parts.sel(timestep=finest, drop=True)
         has_limit = bool(fitted["limit"].notnull().any())
         found[kind.value] = (fitted["limit"] if has_limit else last["value"]) + 0.0  # no −0
@@ -52,7 +52,7 @@ def _impulse(name: str, one: CellSums) -> xr.Dataset:
     return xr.Dataset(variables | {"impulse_timestep": one.cell.schedule.timestep}, {"delay": np.arange(len(times))})
 
 
-def whole_response(dataset: xr.Dataset, cells: Sequence[CellSums], dynamics: Dynamics) -> xr.Dataset:
+def whole_response(dataset: xr.Dataset, cells: Sequence[CellSums], model: Model) -> xr.Dataset:
     """Over (scheme, estimator, forcing, observable) and `frequency` or `delay`. Empty where no cell has it."""
     parts = []
     for scheme in dataset["scheme"].values:
@@ -61,7 +61,7 @@ def whole_response(dataset: xr.Dataset, cells: Sequence[CellSums], dynamics: Dyn
             if own:
                 place = {"scheme": labels([scheme]), "estimator": labels([name])}
                 finest = min(own, key=lambda one: one.cell.schedule.timestep)
-                found = _susceptibility(name, own, dataset.sel(place), dynamics).merge(_impulse(name, finest))
+                found = _susceptibility(name, own, dataset.sel(place), model).merge(_impulse(name, finest))
                 parts.append(found.expand_dims(place))
     if not parts:
         return xr.Dataset()

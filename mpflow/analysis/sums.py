@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mpflow.dynamics import build
+from mpflow.dynamics.physics import build
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.records.cell import Cell
 from mpflow.records.moments import MOMENTS, Estimate, Sums, estimate_from, joining
 from mpflow.records.series import Kind, Series
-from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import Array
 
 RESPONSE = ("forcing", "observable")
@@ -32,22 +32,24 @@ def labels(names: Iterable[str]) -> Array:
 
 def labelled(cell: Cell, batches: Sequence[Sums]) -> xr.Dataset:
     """A variable for each series, over (batch, forcing, observable, its points, moment)."""
-    dynamics = build(cell.physics)
-    coords = {dim: labels(names) for dim, names in dynamics.labels.items()} | {"moment": labels(MOMENTS)}
+    model = build(cell.physics)
+    coords = {dim: labels(names) for dim, names in model.responses.labels.items()} | {"moment": labels(MOMENTS)}
     variables = {}
-    for series, model in reduce(dict.__or__, batches).items():
+    for series, example in reduce(dict.__or__, batches).items():
         if series.kind is Kind.SNAPSHOT:
             continue
-        values = np.array([sums.get(series, np.zeros_like(model)) for sums in batches])
+        values = np.array([sums.get(series, np.zeros_like(example)) for sums in batches])
         if series.kind is Kind.MONITOR:
-            dims: tuple[str, ...] = ("distance" if series.owner in dynamics.curve_axes() else "sample",)
+            dims: tuple[str, ...] = (
+                "distance" if model.monitors and series.owner in model.monitors.curve_axes() else "sample",
+            )
         elif series.kind is Kind.VISITS:
             dims = ("table", "bin")
         elif series.kind in _OF_THE_REPLICA:
             dims, values = _OF_THE_REPLICA[series.kind], values[:, 0] if series.kind is Kind.MEMORY else values[:, 0, 0]
         else:
             dims = (*RESPONSE, _POINTS[series.kind]) if series.kind in _POINTS else RESPONSE
-            shape = (len(batches), *(len(coords[dim]) for dim in RESPONSE), *model.shape[1:])
+            shape = (len(batches), *(len(coords[dim]) for dim in RESPONSE), *example.shape[1:])
             values = values.reshape(shape) if series.kind in _POINTS else values.reshape(shape)[..., 0, :]
         variables[series.name] = (("batch", *dims, "rank" if series.kind is Kind.LARGEST else "moment"), values)
     return xr.Dataset(variables, coords, {"scheme": cell.scheme, "timestep": cell.schedule.timestep})

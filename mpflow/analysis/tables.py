@@ -11,7 +11,8 @@ import xarray as xr
 from mpflow.analysis.datasets import RESULT, SERIES
 from mpflow.analysis.doubts.findings import response_name
 from mpflow.analysis.scans import each_point, scanned
-from mpflow.registry import ESTIMATORS, SCHEMES
+from mpflow.catalogue import SCHEMES
+from mpflow.estimators.registry import ESTIMATORS
 
 _ESTIMATES = ("estimate", "stderr", "variance", "replicas", "reference", "mean", "mean_stderr", "doubt")
 

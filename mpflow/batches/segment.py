@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpflow.batches.wiring import Wiring
-from mpflow.dynamics.systems.base import Response
+from mpflow.dynamics.responses.records import Response
 from mpflow.estimators.base import Estimator, Record, Samples
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.records.moments import Sums, largest, moments
 from mpflow.records.schedule import Schedule
 from mpflow.records.series import DRIFT, MEAN, Kind, Series
-from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import Array
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Segment:
     is_pooled: bool = False
 
     def _of_a_pool(self, index: int) -> "Segment":
-        if not (pools := self.wiring.dynamics.pools):
+        if not (pools := self.wiring.model.responses.pools):
             return self
         return replace(
             self,
@@ -57,7 +57,7 @@ class Segment:
     def sums(self, estimators: Sequence[str]) -> Sums:
         """Each is [response, point, moment]."""
         found: dict[Series, list[Array]] = {}
-        for pool, responses in groupby(self.wiring.dynamics.responses, lambda response: response.pool):
+        for pool, responses in groupby(self.wiring.model.responses, lambda response: response.pool):
             own = self._of_a_pool(pool)
             for series, values in (entry for response in responses for entry in own._sums(response, estimators)):
                 found.setdefault(series, []).append(values)
@@ -70,7 +70,7 @@ class Segment:
         yield MEAN, moments(running[-1:])
         yield DRIFT, moments(running[:-1] - average)
         if response.explicit is not None:
-            offset = self.wiring.dynamics.offsets[response.explicit]
+            offset = self.wiring.model.responses.offsets[response.explicit]
             explicit = self._pool([self.totals[response.explicit, -1]]) / self.schedule.steps + offset
         for name in estimators:
             for kind, (x, y) in self._samples(ESTIMATORS[name], response).items():
@@ -81,7 +81,7 @@ class Segment:
                     yield Series(Kind.LARGEST, name), largest(abs(values - np.median(values)))
 
     def _pool(self, equivalent: Sequence[Array]) -> Array:
-        samples = self.wiring.dynamics.ensemble.samples(equivalent)
+        samples = self.wiring.model.space.ensemble.samples(equivalent)
         return samples if self.kept is None else samples[..., self.kept]
 
     def _samples(self, estimator: Estimator, response: Response) -> Samples:
@@ -100,7 +100,7 @@ class Segment:
         return Record(
             self.schedule,
             self.totals[observable],
-            tuple(self.totals[len(self.wiring.dynamics.observables) + source] for source in taps.sources),
+            tuple(self.totals[len(self.wiring.model.responses.observables) + source] for source in taps.sources),
             None if taps.at_start is None else self.at_start[taps.at_start],
             None if taps.pair is None else partial(self.tally.correlation, taps.pair, self.schedule.steps),
             {eta: totals[observable] for (pushed, eta), totals in self.driven.items() if pushed == forcing},

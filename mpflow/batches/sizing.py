@@ -5,8 +5,8 @@ import json
 from dataclasses import replace
 
 from mpflow.batches.wiring import wiring_of
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.records.cell import Cell
-from mpflow.registry import ESTIMATORS
 from mpflow.versions import NUMERICS_VERSION
 
 _SECOND = 1e9  # nanoseconds, and the work in a full batch: far more than a task's overhead, and little to lose
@@ -32,13 +32,13 @@ def points_of(cell: Cell) -> int:
     """About how many numbers one replica hands to the moments."""
     each = sum(2 * cell.schedule.lags + 3 if ESTIMATORS[name].sliding else _POINTS_IN_TIME for name in cell.estimators)
     each += 2 * len(cell.schedule.frequencies) + cell.schedule.full_lags * bool(cell.schedule.frequencies)
-    return (each + _POINTS_IN_TIME) * len(wiring_of(cell).dynamics.responses)
+    return (each + _POINTS_IN_TIME) * len(wiring_of(cell).model.responses)
 
 
 def sized(cell: Cell) -> Cell:
     """The cell with its cost, its batches and its address in the store."""
     wiring, schedule = wiring_of(cell), cell.schedule
-    ensemble, step_cost = wiring.dynamics.ensemble, wiring.step_cost(_cost_in_time(cell))
+    ensemble, step_cost = wiring.model.space.ensemble, wiring.step_cost(_cost_in_time(cell))
     unit = ensemble.side_by_side
     seconds = (schedule.total * step_cost + ensemble.overhead(schedule.segments, points_of(cell))) / _SECOND
     full = max(1, int(1 / (seconds * unit)))

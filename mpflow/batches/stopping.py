@@ -2,11 +2,11 @@
 
 import math
 
-from mpflow.dynamics import build
+from mpflow.dynamics.physics import build
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.records.cell import Cell
 from mpflow.records.moments import Sums
 from mpflow.records.plan import PlannedCell
-from mpflow.registry import ESTIMATORS
 
 _HOPELESS = 2  # times the cap: nobody asked for hours of work that cannot succeed
 _JUDGED_SECONDS = 0.5  # of work, before a forecast is trusted that far
@@ -17,7 +17,7 @@ def worst_stderr(cell: Cell, sums: Sums, replicas: int) -> float:
     worst = 0.0
     for name in cell.estimators:
         found = ESTIMATORS[name].estimate_of(sums, replicas)
-        slopes = (abs(derived.slope(found.value)).max() for derived in build(cell.physics).derived)
+        slopes = (abs(derived.slope(found.value)).max() for derived in build(cell.physics).responses.derived)
         worst = max(worst, float(found.stderr.max() * max([1, *slopes])))
     return worst
 

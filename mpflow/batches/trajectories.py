@@ -8,13 +8,16 @@ import numpy as np
 
 from mpflow.batches.segment import Segment, pooled
 from mpflow.batches.wiring import wiring_of
+from mpflow.dynamics.diagnostics.divergence import has_escaped
+from mpflow.dynamics.diagnostics.probes import probes_of, series_of_the_probes
+from mpflow.dynamics.diagnostics.table_visits import table_visits
 from mpflow.dynamics.step import strength
 from mpflow.dynamics.tabulated import histograms
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.records.cell import Cell
 from mpflow.records.moments import Sums, counts_alone, merge, moments
 from mpflow.records.schedule import Schedule
-from mpflow.records.series import BEYOND_TABLES, ESCAPED, MEMORY, SNAPSHOT, VISITS, Kind, Series
-from mpflow.registry import ESTIMATORS
+from mpflow.records.series import BEYOND_TABLES, ESCAPED, SNAPSHOT, VISITS, Kind, Series
 from mpflow.study.schema import equations_of
 from mpflow.symbolic import Array
 
@@ -31,9 +34,9 @@ class Trajectories:
 
     def __init__(self, cell: Cell, plain: "Stepper", driven: "Stepper | None", first: int, count: int) -> None:
         self.cell, self.wiring, self.schedule = cell, wiring_of(cell), cell.schedule
-        dynamics, schedule = self.wiring.dynamics, cell.schedule
-        constants = dynamics.constants(cell.scheme, schedule.timestep) | {
-            strength(i): 0.0 for i in range(len(dynamics.forcings))
+        model, schedule = self.wiring.model, cell.schedule
+        constants = model.constants(cell.scheme, schedule.timestep) | {
+            strength(i): 0.0 for i in range(len(model.responses.forcings))
         }
         self.paths = plain.start(cell.key, first, count, constants, schedule.block, schedule.lags)
         multiples = sorted({multiple for name in cell.estimators for multiple in ESTIMATORS[name].drives})
@@ -46,9 +49,9 @@ class Trajectories:
             if driven
         }
         self.copies = [self.paths, *self.driven.values()]
-        self.monitored = schedule.monitored if dynamics.has_monitors else ()
+        self.monitored = schedule.monitored if model.monitors else ()
         self.starts = [schedule.burn_in + segment * schedule.steps for segment in range(schedule.segments)]
-        self.is_pooled = bool(dynamics.pools) and all(ESTIMATORS[name].is_linear for name in cell.estimators)
+        self.is_pooled = bool(model.responses.pools) and all(ESTIMATORS[name].is_linear for name in cell.estimators)
         self.leaves_a_snapshot = first == 0 and cell.purpose == "estimate"
         self.step = 0
         self.sums: Sums = {}
@@ -76,9 +79,9 @@ class Trajectories:
         return end == schedule.total
 
     def _look_for_escapes(self) -> None:
-        dynamics = self.wiring.dynamics
-        for paths in self.copies if dynamics.can_escape else ():
-            self.memory["escaped"] = self.memory.get("escaped", False) | dynamics.escaped(paths.state())
+        model = self.wiring.model
+        for paths in self.copies if model.steady_state.well else ():
+            self.memory["escaped"] = self.memory.get("escaped", False) | has_escaped(model, paths.state())
 
     @property
     def _kept(self) -> Array | None:
@@ -94,7 +97,7 @@ class Trajectories:
 
     def _probed(self) -> Array:
         """[probe, lane]."""
-        return np.array([self.paths.probe(probe.expression) for probe in self.wiring.dynamics.probes()])
+        return np.array([self.paths.probe(probe.expression) for probe in probes_of(self.wiring.model)])
 
     def _arrive(self, marks: set[int]) -> None:
         schedule = self.schedule
@@ -105,9 +108,9 @@ class Trajectories:
         if self.step in marks:
             steps = (self.step - schedule.burn_in - 1) % schedule.steps + 1
             for copy, paths in enumerate(self.copies):
-                totals, dynamics = paths.tally.totals(), self.wiring.dynamics
-                if dynamics.pools and (copy or self.is_pooled):
-                    totals = pooled(totals, dynamics.pushed if copy else dynamics.pools)
+                totals, model = paths.tally.totals(), self.wiring.model
+                if model.responses.pools and (copy or self.is_pooled):
+                    totals = pooled(totals, model.responses.pushed if copy else model.responses.pools)
                 if steps == 1:
                     self.memory[f"totals {copy}"] = np.empty((len(totals), len(schedule.marks), totals.shape[-1]))
                 self.memory[f"totals {copy}"][:, schedule.marks.index(steps)] = totals
@@ -116,7 +119,7 @@ class Trajectories:
             if steps == schedule.steps:
                 self._end_segment()
         if self.step in self.starts:
-            if self.wiring.dynamics.probes():
+            if probes_of(self.wiring.model):
                 self.memory["probes"] = self._probed()
             for paths in self.copies:
                 paths.tally.clear()
@@ -132,10 +135,10 @@ class Trajectories:
                 self.memory[name][:, slice(None) if self._kept is None else self._kept]
                 for name in ("probes", "probes later")
             )
-            self._add({MEMORY: moments(first, later, later)[None]})
+            self._add({series_of_the_probes(self.wiring.model): moments(first, later, later)[None]})
         if self.wiring.beyond_tables is not None:
-            steps = totals[len(self.wiring.dynamics.observables) + self.wiring.beyond_tables, -1]
-            steps = self.wiring.dynamics.ensemble.samples([steps])[None, None]
+            steps = totals[len(self.wiring.model.responses.observables) + self.wiring.beyond_tables, -1]
+            steps = self.wiring.model.space.ensemble.samples([steps])[None, None]
             self._add({BEYOND_TABLES: moments(steps / schedule.steps, *[(steps > 0).astype(float)] * 2)})
         if "escaped" in self.memory:
             self._add({ESCAPED: moments(self.memory["escaped"][None, None].astype(float))})
@@ -149,24 +152,21 @@ class Trajectories:
                 self._add({Series(Kind.WHOLE_RUN, name): sums[Series(Kind.VALUE, name)] for name in whole})
 
     def _count_visits_to_tables(self) -> None:
-        dynamics = self.wiring.dynamics
-        if self.cell.purpose == "estimate" and (splines := equations_of(dynamics.study).splines):
-            self._add({VISITS: counts_alone(histograms(splines, dynamics.table_visits(self.paths.state())))})
+        model = self.wiring.model
+        if self.cell.purpose == "estimate" and (splines := equations_of(model.study).splines):
+            self._add({VISITS: counts_alone(histograms(splines, table_visits(model, self.paths.state())))})
 
     def _monitor(self) -> None:
-        state = self.paths.state()
+        state, monitors, snapshots = self.paths.state(), self.wiring.model.monitors, self.wiring.model.snapshots
+        assert monitors
         if self.step == self.schedule.burn_in:
             self.memory["settled"] = np.array(list(state.values()))
-        if self.step == self.schedule.total:
-            checks = (
-                self.wiring.dynamics.final_checks(dict(zip(state, self.memory["settled"], strict=True)), state)
-                if "settled" in self.memory
-                else {}
-            )
+        if self.step == self.schedule.total and "settled" in self.memory:
+            checks = monitors.final_checks(dict(zip(state, self.memory["settled"], strict=True)), state)
             self._add({Series(Kind.FINAL, name): moments(np.full((1, 1, 1), value)) for name, value in checks.items()})
-            if self.leaves_a_snapshot and (snapshot := self.wiring.dynamics.snapshot(state)) is not None:
-                self._add({SNAPSHOT: snapshot})
-        for name, value in self.wiring.dynamics.monitor(state).items():
+        if self.step == self.schedule.total and self.leaves_a_snapshot and snapshots:
+            self._add({SNAPSHOT: snapshots.snapshot(state)})
+        for name, value in monitors.read(state).items():
             if not np.isfinite(value).all():  # such as the energy of a bond that has broken
                 raise Diverged
             series = self.memory.setdefault(f"monitor {name}", np.zeros((len(self.monitored), *value.shape)))

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
-from mpflow.dynamics import build
+from mpflow.dynamics import capabilities
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.physics import build
+from mpflow.dynamics.refusal import granted
 from mpflow.dynamics.step import strength
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.transforms.tangents import variables_of
 from mpflow.estimators.readings import Readings, Summand
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.kernels.program import Program, assemble
 from mpflow.records.cell import Cell
-from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import Expr, Where
 from mpflow.versions import NUMERICS_VERSION
 
@@ -31,7 +34,7 @@ class Taps:
 class Wiring:
     """A cell's programs, and for each estimator, forcing and observable the sums that it reads."""
 
-    dynamics: Dynamics
+    model: Model
     program: Program
     driven_program: Program | None
     driven_forcings: tuple[int, ...]
@@ -56,13 +59,14 @@ class Wiring:
         return json.dumps({"numerics": NUMERICS_VERSION, "programs": programs, "sums": sums})
 
     def step_cost(self, more: float = 0.0) -> float:
-        """Nanoseconds for one step of one replica, with its driven copies. `more` is added for each lane."""
-        copies = [self.program, *[self.driven_program] * (_DRIVEN_COPIES * len(self.driven_forcings))]
-        return sum(
-            self.dynamics.step_cost(one.cost(self.dynamics.state_size) + more * (one is self.program))
-            for one in copies
-            if one
-        )
+        """The nanoseconds for one step of one replica, with its driven copies. `more` is added for each lane."""
+        space = self.model.space
+        evaluations = max(sum(stage.role == "force" for stage in self.program.after), 1)
+        cost = space.step_cost(self.program.cost(space.looped_sites) + more, evaluations)
+        if self.driven_program:
+            each = space.step_cost(self.driven_program.cost(space.looped_sites), evaluations)
+            cost += _DRIVEN_COPIES * len(self.driven_forcings) * each
+        return cost
 
 
 def _index(items: list[Any], item: object) -> int:
@@ -74,15 +78,15 @@ def _index(items: list[Any], item: object) -> int:
 
 @lru_cache(maxsize=64)
 def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
-    dynamics = build(physics)
+    model = build(physics)
     sources: list[Summand] = []
     pairs: list[tuple[int, int]] = []
     at_start: list[Expr] = []
     taps = {}
     for name in estimators:
-        for forcing, observable in (pair for response in dynamics.responses for pair in response.pairs):
-            summands = ESTIMATORS[name].summands(dynamics, scheme, forcing, observable)
-            first = ESTIMATORS[name].at_start(dynamics, forcing)
+        for forcing, observable in (pair for response in model.responses for pair in response.pairs):
+            summands = ESTIMATORS[name].summands(model, scheme, forcing, observable)
+            first = ESTIMATORS[name].at_start(model, forcing)
             indices = tuple(_index(sources, summand) for summand in summands)
             taps[name, forcing, observable] = Taps(
                 indices,
@@ -90,21 +94,21 @@ def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
                 None if first is None else _index(at_start, first),
             )
 
-    gaps = dynamics.beyond_tables()
+    gaps = model.responses.beyond_tables
     beyond = None if gaps == 0 else _index(sources, Summand(Where(gaps, 1, 0)))
-    constants = [*dynamics.constants(scheme, 1.0), *map(strength, range(len(dynamics.forcings)))]
-    prune = not dynamics.keeps_unread_coordinates
-    readings = Readings(tuple(dynamics.observables), tuple(sources), tuple(pairs))
-    step = dynamics.step(scheme, driven=False)
+    constants = [*model.constants(scheme, 1.0), *map(strength, range(len(model.responses.forcings)))]
+    readings = Readings(tuple(model.responses.observables), tuple(sources), tuple(pairs))
+    step = model.step(scheme)
+    kept = model.space.always_kept(variables_of(step))
     for name in estimators:
-        step = ESTIMATORS[name].extended(step, dynamics, scheme)
-    program = assemble(step, readings, constants, [*at_start, *dynamics.always_kept], prune)
+        step = ESTIMATORS[name].extended(step, model, scheme)
+    program = assemble(step, readings, constants, [*at_start, *kept])
     if not any(ESTIMATORS[name].drives for name in estimators):
-        return Wiring(dynamics, program, None, (), tuple(at_start), taps, beyond)
+        return Wiring(model, program, None, (), tuple(at_start), taps, beyond)
     observed = replace(readings, sources=(), pairs=())
-    driven = assemble(dynamics.step(scheme, driven=True), observed, constants, dynamics.always_kept, prune)
-    forcings = tuple(dict.fromkeys(response.pairs[0][0] for response in dynamics.responses))
-    return Wiring(dynamics, program, driven, forcings, tuple(at_start), taps, beyond)
+    driven = assemble(model.step(scheme, granted(capabilities.driving(model))), observed, constants, kept)
+    forcings = tuple(dict.fromkeys(response.pairs[0][0] for response in model.responses))
+    return Wiring(model, program, driven, forcings, tuple(at_start), taps, beyond)
 
 
 def wiring_of(cell: Cell) -> Wiring:

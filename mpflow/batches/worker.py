@@ -32,7 +32,7 @@ def _steppers(physics: str, scheme: str, estimators: tuple[str, ...]) -> tuple[A
     from mpflow.kernels.steppers import compile_stepper
 
     wiring = wire(physics, scheme, estimators)
-    plain, driven = (one and compile_stepper(wiring.dynamics, one) for one in (wiring.program, wiring.driven_program))
+    plain, driven = (one and compile_stepper(wiring.model, one) for one in (wiring.program, wiring.driven_program))
     return plain, driven
 
 
@@ -46,8 +46,8 @@ def steppers(cell: Cell) -> tuple[Any, Any]:
 
 def _slab(cell: Cell) -> int:
     """The replicas that run together."""
-    dynamics = wiring_of(cell).dynamics
-    lanes, numbers = dynamics.ensemble.side_by_side, points_of(cell) + dynamics.state_size
+    model = wiring_of(cell).model
+    lanes, numbers = model.space.ensemble.side_by_side, points_of(cell) + model.space.looped_sites
     return 1 if lanes == 1 else min(max(_SLAB_NUMBERS // numbers // lanes, 4), 512) * lanes
 
 

@@ -12,10 +12,10 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, Self
 
-import mpflow
 from mpflow.cluster import clients, pacing
 from mpflow.errors import MpflowError
 from mpflow.messages import log
+from mpflow.versions import __version__
 
 _COUNT_EVERY = 2.0  # seconds
 
@@ -112,7 +112,7 @@ class DaskPool(Pool):
         except Exception as error:
             problem = f"a task failed on the cluster with {type(error).__name__}: {error}"
             raise MpflowError(
-                f"{problem}; check that the scheduler and all workers have mpflow {mpflow.__version__}"
+                f"{problem}; check that the scheduler and all workers have mpflow {__version__}"
             ) from error
 
     def _guarded(self, call: Callable[[], Any]) -> Any:
@@ -147,10 +147,10 @@ def _lost_scheduler() -> MpflowError:
 def _refuse_other_versions(client: Any) -> None:
     """With a function of the standard library, which also runs where mpflow is missing. Each task checks again."""
     for address, theirs in client.run(resolve_name, "mpflow:__version__", on_error="return").items():
-        if theirs != mpflow.__version__ and isinstance(theirs, str | ImportError):
+        if theirs != __version__ and isinstance(theirs, str | ImportError):
             name = client.scheduler_info(n_workers=-1)["workers"].get(address, {}).get("name", "")
             problem = f"worker {name} at {address} has {f'mpflow {theirs}' if isinstance(theirs, str) else 'no mpflow'}"
-            raise MpflowError(f"{problem}, and this run has {mpflow.__version__}; install the same version there")
+            raise MpflowError(f"{problem}, and this run has {__version__}; install the same version there")
 
 
 def connector(

@@ -10,7 +10,7 @@ from mpflow.symbolic import Array
 
 
 class Ensemble(ABC):
-    """What planning and batching ask in place of the kind of system."""
+    """The sizes that planning and batching need to know of a space."""
 
     default_replicas: int
     side_by_side: int  # the most replicas that a kernel runs at once; a batch is a multiple
@@ -24,7 +24,7 @@ class Ensemble(ABC):
 
     @abstractmethod
     def fewest_replicas(self, segments: int) -> int:
-        """A standard error from fewer could meet a tolerance by luck."""
+        """The least number of replicas under a tolerance, which a standard error from fewer could meet by luck."""
 
     @abstractmethod
     def overhead(self, segments: int, points: int) -> float:
@@ -62,11 +62,13 @@ class ManyReplicas(Ensemble):
         return 12 * window
 
     def pilot_replicas(self, affordable: float, most: int) -> int:
-        return min(max(int(affordable), int(np.clip(4 * affordable, 128, 512))), most)  # fewer than 512 only where dear
+        return min(
+            max(int(affordable), int(np.clip(4 * affordable, 128, 512))), most
+        )  # fewer than 512 only if expensive
 
 
 class LargeReplicas(ManyReplicas):
-    """Each replica is still one sample, but it is dear, so there are fewer."""
+    """Each replica is still one sample, but it is expensive, so there are fewer."""
 
     side_by_side, smallest_batch, trial_replicas = 8, 1, 8
     default_seconds, pilot_patience = 15, 120.0

@@ -1,115 +1,99 @@
-"""The two forms in which a system hands its equations of motion to a scheme."""
+"""The two forms in which a process hands its equations of motion to a scheme."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.step import Draws
-from mpflow.symbolic import Array, Expr, Symbol, apply, coordinates, dot, gradient, internal, number, symbols_in
-from mpflow.symbolic.indices import Sites
+from mpflow.dynamics.spaces.base import Space
+from mpflow.dynamics.step import Matrix, Vector
+from mpflow.symbolic import Array, Expr, Symbol, apply, coordinates, number
 
-Vector = Sequence[Expr]
-Matrix = Sequence[Vector]
 Operator = Sequence[tuple[Expr, tuple[Symbol, ...]]]  # a sum of coefficients, each times the derivative in its symbols
-
-_DIVERGED_MOMENTA = 1e3  # thermal momenta: nothing sound gets there, and an unstable step soon does
 
 
 @dataclass(frozen=True)
 class Sde:
-    """dy = drift dt + diffusion dW, in Itô's sense. The diffusion has a row for each coordinate of `state`."""
+    """The equation dy = drift dt + diffusion dW of one site, in Itô's sense.
 
-    state: Sequence[Symbol]
+    Attributes:
+        space: The layout, whose `positions` are y.
+        drift: One entry for each coordinate.
+        diffusion: One row for each coordinate, with an entry for each noise.
+        forces: The symbols in the drift that stand for sums over partners, with their expressions. A scheme must
+            work them out again, in a stage with the role `force`, whenever it has moved the positions.
+    """
+
+    space: Space
     drift: Vector
     diffusion: Matrix
+    forces: Mapping[Symbol, Expr] = field(default_factory=dict)
+
+    @property
+    def state(self) -> Sequence[Symbol]:
+        return self.space.positions
 
     def slopes(self, function: Expr) -> dict[Symbol, Expr]:
-        """Its derivative in each coordinate that it holds."""
-        held = [y for y in self.state if y in symbols] if (symbols := symbols_in([sp.sympify(function)])) else []
-        return dict(zip(held, gradient(function, held), strict=True))
-
-    def moved(self, function: Expr, state: Mapping[Symbol, Expr]) -> Expr:
-        return sp.sympify(function, strict=True).xreplace(state)
-
-
-@dataclass(frozen=True)
-class SdeOfASite(Sde):
-    """One coordinate with a noise of its own, which stands for those of all `sites`."""
-
-    sites: Sites
-
-    def slopes(self, function: Expr) -> dict[Symbol, Expr]:
-        return {y: self.sites.slope(function, y) for y in self.state}
-
-    def moved(self, function: Expr, state: Mapping[Symbol, Expr]) -> Expr:
-        return self.sites.moved(function, state)
+        """The derivatives of a function in the site's own coordinates, where they are not 0."""
+        if not sp.sympify(function).free_symbols:
+            return {}
+        slopes = zip(self.state, self.space.gradient(function, self.state), strict=True)
+        return {y: slope for y, slope in slopes if slope != 0}
 
 
 class Mechanics:
-    """dq = M⁻¹p dt, dp = (force − γM⁻¹p) dt + σ dW, with σ = √(2γ/β), for a force that the system computes."""
+    """The constants of dq = M⁻¹p dt, dp = (force − γM⁻¹p) dt + σ dW, with σ = √(2γ/β), for one site."""
 
     def __init__(self, beta: float, gamma: float, mass: float | Sequence[object], dimension: int) -> None:
         given = np.array(mass, float)
         self.mass = given if given.ndim == 2 else np.diag(np.broadcast_to(given, dimension))
         self.beta, self.gamma, self.dimension = beta, gamma, dimension
         self.q, self.p = coordinates("q", dimension), coordinates("p", dimension)
-        self.force = tuple(internal(f"force{i}") for i in range(dimension))
-        diagonal = not np.any(self.mass - np.diag(np.diag(self.mass)))
+        self.is_diagonal = not np.any(self.mass - np.diag(np.diag(self.mass)))
         self.axes: Array
-        self.masses, self.axes = (np.diag(self.mass), np.eye(dimension)) if diagonal else np.linalg.eigh(self.mass)
+        if self.is_diagonal:
+            self.masses, self.axes = np.diag(self.mass), np.eye(dimension)
+        else:
+            self.masses, self.axes = np.linalg.eigh(self.mass)
         # Where a function of M may differ from 0.
-        self.entries = [(i, j) for i in range(dimension) for j in range(dimension) if i == j or not diagonal]
+        self.entries = [(i, j) for i in range(dimension) for j in range(dimension) if i == j or not self.is_diagonal]
         self.inverse_mass = self.of_mass(1 / self.masses)
         self.velocity = apply(self.inverse_mass, self.p)
         self.sigma = math.sqrt(2 * gamma / beta)
         self.friction_rate = gamma / float(self.masses.min())
-        self.bounds = {p: _DIVERGED_MOMENTA * math.sqrt(self.mass[i, i] / beta) for i, p in enumerate(self.p)}
 
     def of_mass(self, values: Array) -> Array:
         """The matrix function of M that has these eigenvalues."""
         return np.asarray((self.axes * values) @ self.axes.T)
 
-    def conjugate(self, forcing: Vector) -> Expr:
-        """φ = β F·M⁻¹p − div_p F."""
-        return number(self.beta) * dot(forcing, self.velocity) - self.divergence(forcing)
-
-    def generator(self, function: Expr) -> Expr:
-        """𝓛 = M⁻¹p·∇q + (force − γM⁻¹p)·∇p + (γ/β) Δp."""
-        pulls = (force - number(self.gamma) * v for force, v in zip(self.force, self.velocity, strict=True))
-        return (
-            dot(self.velocity, (function.diff(q) for q in self.q))
-            + dot(pulls, (function.diff(p) for p in self.p))
-            + self.gamma / self.beta * self.laplacian(function)
-        )
-
-    def divergence(self, forcing: Vector) -> Expr:
-        """In p."""
-        return sp.Add(*(f.diff(p) for f, p in zip(forcing, self.p, strict=True)))
-
-    def laplacian(self, function: Expr) -> Expr:
-        """In p."""
-        return sp.Add(*(function.diff(p).diff(p) for p in self.p))
-
-    def momenta(self, draws: Draws) -> dict[Symbol, Array]:
-        """Maxwell's distribution, from the even streams."""
-        root = self.of_mass(np.sqrt(self.masses / self.beta))
-        normals = [draws.normal(2 * i) for i in range(self.dimension)]
-        momenta = dict.fromkeys(self.p, np.zeros(1))
-        for i, j in self.entries:
-            momenta[self.p[i]] = momenta[self.p[i]] + root[i, j] * normals[j]
-        return momenta
+    def generator(self, force: Vector, in_the_bath: Expr = sp.S.One) -> Operator:
+        """The operator 𝓛 = M⁻¹p·∇q + (force − γM⁻¹p)·∇p + (γ/β) Δp. `in_the_bath` multiplies γ."""
+        terms: list[tuple[Expr, tuple[Symbol, ...]]] = []
+        gamma = number(self.gamma) * in_the_bath
+        for q, p, velocity, pull in zip(self.q, self.p, self.velocity, force, strict=True):
+            terms += [(velocity, (q,)), (pull, (p,)), (-gamma * velocity, (p,)), (gamma / self.beta, (p, p))]
+        return terms
 
 
 @dataclass(frozen=True)
 class LangevinEquations:
-    """`forces` gives the symbols of `mechanics.force`, and whatever else depends on the positions alone.
+    """Langevin's equations for one site.
 
-    `driving` is added to the force in a driven step, each vector times its `strength`.
+    Attributes:
+        mechanics: The constants.
+        forces: A symbol for each component of the force, with its expression in the positions.
+        driving: What is added to the force in a driven step, each vector times its `strength`.
     """
 
     mechanics: Mechanics
     forces: Mapping[Symbol, Expr]
     driving: Sequence[Vector] = ()
+
+
+def applied_to(operator: Operator, function: Expr) -> Expr:
+    """An operator on a function, as far as that depends on the site's own variables."""
+    terms = ((factor, symbols) for factor, symbols in operator if function.has(symbols[0]))
+    return sp.Add(*(factor * reduce(sp.diff, symbols, function) for factor, symbols in terms))

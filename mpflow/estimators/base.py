@@ -1,14 +1,15 @@
 """What every family of estimators provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.refusal import Refusal
 from mpflow.dynamics.step import Step
-from mpflow.dynamics.systems.base import Ability, Dynamics
 from mpflow.estimators.readings import Summand
 from mpflow.records.moments import Estimate, Sums, estimate_from
 from mpflow.records.schedule import Schedule
@@ -47,7 +48,8 @@ class Estimator(ABC):
     x and y apart. The estimate is the mean of the samples, and its error comes from their scatter.
 
     Args:
-        order: The order that it needs of its scheme, which fills in `pattern` to give its `name`.
+        name: What the catalogue calls it.
+        order: The order that it needs of its scheme.
 
     Attributes:
         uses_window: Whether it cuts correlations off at the study's `window`.
@@ -56,54 +58,54 @@ class Estimator(ABC):
         needs_whole_run: Whether its mean depends on the length of the run, so that segments give only its scatter.
         correlates_with: Its mean is a sum over lags of the covariance of f with this, which gives it an exact mean.
         is_response: Whether it estimates Lin(f), and not something that only the pilot reads.
-        is_listed: Whether a study may ask for it by name.
         needs_the_motion: Whether it needs the system's own paths, and not just its steady state.
         is_linear: Whether its samples are linear in the sums, so that those of many particles may be averaged first.
         is_in_time: Whether it also gives R(t) and χ(ω), where the schedule has frequencies.
         is_damped: Whether the pilot must choose the `damping` in the system's `tuning` for it.
     """
 
-    pattern: ClassVar[str]
     uses_window: ClassVar[bool] = False
     sliding: ClassVar[bool] = False
     drives: ClassVar[tuple[int, ...]] = ()
     needs_whole_run: ClassVar[bool] = False
     correlates_with: ClassVar[Literal["weight", "conjugate"] | None] = None
     is_response: ClassVar[bool] = True
-    is_listed: ClassVar[bool] = True
     needs_the_motion: ClassVar[bool] = True
     is_linear: ClassVar[bool] = False
     is_in_time: ClassVar[bool] = False
     is_damped: ClassVar[bool] = False
 
-    def __init__(self, order: int) -> None:
-        self.order, self.name = order, self.pattern.format(order)
+    def __init__(self, name: str, order: int) -> None:
+        self.name, self.order = name, order
 
-    def needs(self) -> tuple[Ability, ...]:
-        """What a system must be able to do."""
-        if self.correlates_with == "weight":
-            return (Ability.WEIGHT, Ability.SECOND_ORDER_WEIGHT)[: self.order]
-        return (Ability.CONJUGATE,) if self.correlates_with else (Ability.DRIVING,) if self.drives else ()
+    @property
+    def family(self) -> str:
+        """Its name with {} in place of its order, as `mp{}-sliding`."""
+        return self.name.replace(str(self.order), "{}")
 
-    def refusal(self, dynamics: Dynamics) -> str | None:
-        """Why it cannot work on this system, with a remedy; None if it can."""
-        return next(filter(None, map(dynamics.lack, self.needs())), None)
+    @abstractmethod
+    def needs(self, model: Model) -> Sequence[Any]:
+        """The results of the `capabilities` that it uses, of which any may be a refusal."""
 
-    def extended(self, step: Step, dynamics: Dynamics, scheme: str) -> Step:
+    def refusal(self, model: Model) -> Refusal | None:
+        """Why it cannot work on this model, or None if it can."""
+        return next((result for result in self.needs(model) if isinstance(result, Refusal)), None)
+
+    def extended(self, step: Step, model: Model, scheme: str) -> Step:
         """The step, with whatever more it needs carried along."""
         return step
 
-    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+    def summands(self, model: Model, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
         """What it needs summed over the steps, for the forcing and the observable with these indices."""
         return ()
 
-    def at_start(self, dynamics: Dynamics, forcing: int) -> Expr | None:
+    def at_start(self, model: Model, forcing: int) -> Expr | None:
         """What it needs at the first step."""
         return None
 
     @abstractmethod
     def samples(self, record: Record) -> Samples:
-        """x and y by kind of series, each [point, lane]; y is None where no centring is needed."""
+        """The arrays x and y [point, lane] for each kind of series. y is None where no centring is needed."""
 
     def lag_weights(self, schedule: Schedule, lags: Array) -> Array:
         """The weight of each step lag in its mean."""
@@ -118,7 +120,7 @@ class Estimator(ABC):
         return self.order
 
     def estimate(self, value: Array, whole_run: Array | None, replicas: int) -> Estimate:
-        """From the merged moments [..., moment] of its samples, with the variance of one whole replica."""
+        """The estimate from the merged moments [..., moment] of its samples, with the variance of a whole replica."""
         found = estimate_from(value)
         if whole_run is None:
             return Estimate(found.value, found.stderr, found.variance * replicas / found.samples, found.samples)
@@ -127,7 +129,7 @@ class Estimator(ABC):
         return Estimate(estimate_from(whole_run).value, stderr, found.variance, found.samples)
 
     def estimate_of(self, sums: Sums, replicas: int) -> Estimate:
-        """`estimate` by response, from all the sums of a cell."""
+        """The estimate of each response, from all the sums of a cell."""
         value, whole = (sums.get(Series(kind, self.name)) for kind in (Kind.VALUE, Kind.WHOLE_RUN))
         assert value is not None
         return self.estimate(value[:, 0], None if whole is None else whole[:, 0], replicas)

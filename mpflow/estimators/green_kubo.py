@@ -1,8 +1,13 @@
 """Green-Kubo from one origin: h Σₙ (f(yⁿ) − c) φ(y⁰). Its variance grows with the window."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics import capabilities
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.refusal import granted
 from mpflow.estimators.base import Estimator, Record, Samples
 from mpflow.records.schedule import Schedule
 from mpflow.records.series import Kind
@@ -15,12 +20,14 @@ def origin_share(order: int) -> float:
 
 
 class GreenKubo(Estimator):
-    pattern = "gk{}"
     uses_window = True
     correlates_with = "conjugate"
 
-    def at_start(self, dynamics: Dynamics, forcing: int) -> Expr:
-        return dynamics.conjugate(forcing)
+    def needs(self, model: Model) -> Sequence[Any]:
+        return [capabilities.conjugates(model)]
+
+    def at_start(self, model: Model, forcing: int) -> Expr:
+        return granted(capabilities.conjugates(model))[forcing]
 
     def samples(self, record: Record) -> Samples:
         assert record.at_start is not None
@@ -36,6 +43,3 @@ class GreenKubo(Estimator):
 
     def last_lag(self, schedule: Schedule) -> int:
         return schedule.window - 1
-
-
-GREEN_KUBO = (GreenKubo(1), GreenKubo(2))

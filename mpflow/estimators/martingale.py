@@ -1,8 +1,12 @@
 """The martingale product: (f̄ − c) z. Its variance stays bounded as the run grows; its bias falls as 1/time."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics import capabilities
+from mpflow.dynamics.model import Model
 from mpflow.estimators.base import Estimator, Record, Samples
 from mpflow.estimators.readings import Summand
 from mpflow.records.schedule import Schedule
@@ -11,12 +15,14 @@ from mpflow.symbolic import Array
 
 
 class MartingaleProduct(Estimator):
-    pattern = "mp{}"
     needs_whole_run = True
     correlates_with = "weight"
 
-    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
-        return (Summand(dynamics.weight(self.order, scheme, forcing)),)
+    def needs(self, model: Model) -> Sequence[Any]:
+        return [capabilities.weighted_vectors(model, self.order)]
+
+    def summands(self, model: Model, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        return (Summand(capabilities.weight(model, self.order, scheme, forcing)),)
 
     def samples(self, record: Record) -> Samples:
         times = record.schedule.times
@@ -31,6 +37,3 @@ class MartingaleProduct(Estimator):
 
     def last_lag(self, schedule: Schedule) -> int:
         return schedule.steps - 1
-
-
-MARTINGALE_PRODUCTS = (MartingaleProduct(1), MartingaleProduct(2))

@@ -1,14 +1,21 @@
 """The finite difference (f̄ at +η − f̄ at −η) / 2η, with both signs driven by the same noise."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
+from mpflow.dynamics import capabilities
+from mpflow.dynamics.model import Model
 from mpflow.estimators.base import Estimator, Record, Samples
 from mpflow.records.series import Kind
 
 
 class Nemd(Estimator):
-    pattern = "nemd"
     drives, is_linear = (1, -1, 2, -2), True
+
+    def needs(self, model: Model) -> Sequence[Any]:
+        return [capabilities.driving(model)]
 
     def samples(self, record: Record) -> Samples:
         assert record.driven
@@ -23,6 +30,3 @@ class Nemd(Estimator):
 
     def bias_order(self, scheme_order: int) -> int:
         return scheme_order
-
-
-NEMD = Nemd(1)

@@ -1,11 +1,14 @@
 """Sliding estimators: every step is a time origin, so the variance falls as window/time."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
+from mpflow.dynamics import capabilities
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.refusal import granted
 from mpflow.dynamics.step import H
-from mpflow.dynamics.systems.base import Ability, Dynamics
 from mpflow.estimators.base import Estimator, Record, Samples
 from mpflow.estimators.green_kubo import origin_share
 from mpflow.estimators.readings import Summand
@@ -16,7 +19,7 @@ from mpflow.symbolic import Array
 
 
 def _running_sum(running: Array) -> Array:
-    """In place."""
+    """The cumulative sum along the first axis, in place."""
     for lag in range(1, len(running)):  # several times faster than cumsum along this axis
         running[lag] += running[lag - 1]
     return running
@@ -50,50 +53,54 @@ class Sliding(Estimator):
 
 
 class SlidingMartingale(Sliding):
-    pattern = "mp{}-sliding"
     correlates_with = "weight"
     is_in_time, lead = True, 0.5
 
-    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
-        return (Summand(dynamics.weight(self.order, scheme, forcing), 0.0),)  # a step's noise cannot move its own start
+    def needs(self, model: Model) -> Sequence[Any]:
+        return [capabilities.weighted_vectors(model, self.order)]
+
+    def summands(self, model: Model, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        return (
+            Summand(capabilities.weight(model, self.order, scheme, forcing), 0.0),
+        )  # a step's noise cannot move its own start
 
 
 class SlidingGreenKubo(Sliding):
-    pattern = "gk{}-sliding"
     correlates_with = "conjugate"
     is_in_time = True
 
-    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
-        return (Summand(H * dynamics.conjugate(forcing), origin_share(self.order)),)
+    def needs(self, model: Model) -> Sequence[Any]:
+        return [capabilities.conjugates(model)]
+
+    def summands(self, model: Model, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        return (Summand(H * granted(capabilities.conjugates(model))[forcing], origin_share(self.order)),)
 
 
 class Blend(Sliding):
     """A share of the sliding product, and the rest by Green-Kubo. Both are linear, so that is one sum."""
 
-    pattern = "blend{}-sliding"
-    is_listed = False
+    def needs(self, model: Model) -> Sequence[Any]:
+        return [capabilities.weighted_vectors(model, self.order), capabilities.conjugates(model)]
 
-    def needs(self) -> tuple[Ability, ...]:
-        return (*SlidingMartingale(self.order).needs(), Ability.CONJUGATE)
-
-    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
-        share, weight = dynamics.tuning.get("blend", 0.5), dynamics.weight(self.order, scheme, forcing)
+    def summands(self, model: Model, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        share, weight = model.tuning.get("blend", 0.5), capabilities.weight(model, self.order, scheme, forcing)
         # The weight may meet its own step too, since their product has the mean 0.
-        return (Summand(share * weight + (1 - share) * H * dynamics.conjugate(forcing), origin_share(self.order)),)
+        return (
+            Summand(
+                share * weight + (1 - share) * H * granted(capabilities.conjugates(model))[forcing],
+                origin_share(self.order),
+            ),
+        )
 
 
 class Autocorrelation(Sliding):
     """The integral of f's own correlation. It is no response: the pilot reads the relaxation time from it."""
 
-    pattern = "autocorrelation"
-    is_response = is_listed = needs_the_motion = False
+    is_response = needs_the_motion = False
 
-    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
-        return (Summand(H * dynamics.centred(observable), 0.5),)
+    def needs(self, model: Model) -> Sequence[Any]:
+        return []
 
-
-AUTOCORRELATION = Autocorrelation(2)
-SLIDING = (
-    *(family(order) for family in (SlidingMartingale, SlidingGreenKubo, Blend) for order in (1, 2)),
-    AUTOCORRELATION,
-)
+    def summands(self, model: Model, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        responses = model.responses
+        return (Summand(H * responses.centred.get(observable, responses.observables[observable]), 0.5),)

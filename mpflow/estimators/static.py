@@ -1,23 +1,27 @@
 """The static covariance: where the forcing only changes a Gibbs measure, Lin(f) = −Cov(f, W), with no dynamics."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from mpflow.dynamics.systems.base import Ability, Dynamics
+from mpflow.dynamics import capabilities
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.refusal import granted
 from mpflow.estimators.base import Estimator, Record, Samples
 from mpflow.estimators.readings import Summand
 from mpflow.records.series import Kind
 
 
 class Static(Estimator):
-    pattern = "static"
     needs_the_motion, is_linear = False, True
 
-    def needs(self) -> tuple[Ability, ...]:
-        return (Ability.GIBBS_CHANGE,)
+    def needs(self, model: Model) -> Sequence[Any]:
+        return [capabilities.energy_changes(model)]
 
-    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
-        change = dynamics.energy_change(forcing)
-        return Summand(dynamics.observables[observable] * change), Summand(change)
+    def summands(self, model: Model, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        change = granted(capabilities.energy_changes(model))[forcing]
+        return Summand(model.responses.observables[observable] * change), Summand(change)
 
     def samples(self, record: Record) -> Samples:
         times = record.schedule.times
@@ -26,6 +30,3 @@ class Static(Estimator):
 
     def bias_order(self, scheme_order: int) -> int:
         return scheme_order
-
-
-STATIC = Static(1)

@@ -1,35 +1,41 @@
 """The damped tangent: the mean of ∇f·v along the path, plus the sliding product for the part that damps v."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from mpflow.dynamics import capabilities
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.refusal import granted
 from mpflow.dynamics.step import Step
-from mpflow.dynamics.systems.base import Ability, Dynamics
-from mpflow.dynamics.tangents import along_tangent, with_tangents
+from mpflow.dynamics.transforms.tangents import tangents_of, variables_of, with_tangents
 from mpflow.estimators.base import Record, Samples
 from mpflow.estimators.readings import Summand
 from mpflow.estimators.sliding import Sliding
 from mpflow.records.series import Kind
-from mpflow.registry import SCHEMES
-from mpflow.symbolic import Expr
+from mpflow.symbolic import Symbol
 
 
-def _weight(dynamics: Dynamics, scheme: str, forcing: int) -> Expr:
-    steering = dynamics.steering(forcing, dynamics.tuning.get("damping", 0))
-    return SCHEMES[scheme].weight(dynamics.equations(driven=False), 1, steering)
+@lru_cache(64)
+def _variables(model: Model, scheme: str) -> list[Symbol]:
+    return variables_of(model.step(scheme))
 
 
 class Tangent(Sliding):
-    pattern = "tangent"
     is_damped = True
 
-    def needs(self) -> tuple[Ability, ...]:
-        return (Ability.TANGENT,)
+    def needs(self, model: Model) -> Sequence[Any]:
+        return [capabilities.differentiable_forcings(model)]
 
-    def extended(self, step: Step, dynamics: Dynamics, scheme: str) -> Step:
-        weights = [_weight(dynamics, scheme, forcing) for forcing in range(len(dynamics.forcings))]
-        return with_tangents(step, dynamics.step(scheme, driven=True), weights)
+    def extended(self, step: Step, model: Model, scheme: str) -> Step:
+        forcings = granted(capabilities.differentiable_forcings(model))
+        weights = [capabilities.steering_weight(model, scheme, forcing) for forcing in range(len(forcings))]
+        return with_tangents(model.space, step, model.step(scheme, forcings), weights)
 
-    def summands(self, dynamics: Dynamics, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
-        f = dynamics.observables[observable]
-        return Summand(_weight(dynamics, scheme, forcing), 0.0), Summand(along_tangent(f, f.free_symbols, forcing))
+    def summands(self, model: Model, scheme: str, forcing: int, observable: int) -> tuple[Summand, ...]:
+        weight = model.space.total(capabilities.steering_weight(model, scheme, forcing))
+        tangents = tangents_of(_variables(model, scheme), forcing)
+        return Summand(weight, 0.0), Summand(model.space.along(model.responses.observables[observable], tangents))
 
     def samples(self, record: Record) -> Samples:
         followed = record.summed[1][-1] / record.schedule.steps
@@ -38,6 +44,3 @@ class Tangent(Sliding):
 
     def bias_order(self, scheme_order: int) -> int:
         return scheme_order
-
-
-TANGENT = Tangent(1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpflow.dynamics.gibbs import support
+from mpflow.dynamics.sampling.gibbs import support
 from mpflow.exact.problem import OutOfReach, Problem
 from mpflow.symbolic import Array, evaluate, symbols_in
 

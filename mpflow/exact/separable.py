@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.gibbs import coupled_groups, restricted
+from mpflow.dynamics.sampling.gibbs import coupled_groups, restricted
 from mpflow.exact.density import Density
 from mpflow.exact.problem import Budget, Covariances, Kind, OutOfReach, Problem, Solver
 from mpflow.symbolic import Array, Expr, nodes, symbols_in

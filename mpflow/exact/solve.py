@@ -7,7 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.processes.langevin import Langevin
+from mpflow.dynamics.spaces.coordinates import Coordinates
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.exact.density import LEVELS
 from mpflow.exact.gaussian import Gaussian, is_harmonic
 from mpflow.exact.hermite import linear_response
@@ -16,7 +19,6 @@ from mpflow.exact.separable import Separable
 from mpflow.exact.units import Units, in_own_units
 from mpflow.exact.values import ExactValues, Expected
 from mpflow.records.schedule import Schedule
-from mpflow.registry import ESTIMATORS
 from mpflow.symbolic import Array, Floor, Where, nodes, symbols_in
 
 _CURVE_POINTS = 60
@@ -29,11 +31,15 @@ class Request:
     schedule: Schedule
 
 
-def _units(dynamics: Dynamics) -> Units:
-    if not (model := dynamics.gibbs_mechanics()):
+def _units(model: Model) -> Units:
+    process, steady, space = model.process, model.steady_state, model.space
+    is_plain = steady.has_gibbs_measure and not space.walls and not model.study.system.tables
+    if not (type(process) is Langevin and isinstance(space, Coordinates) and is_plain):
         raise OutOfReach("the solvers cover a few coordinates with inertia, in equilibrium, with no table or wall")
-    mechanics, potential, periods, typical = model
-    expressions = [potential, *dynamics.observables, *(part for one in dynamics.forcings for part in one)]
+    (mechanics,), potential, typical = process.mechanics, steady.potential, steady.typical
+    periods = tuple(map(space.periods.get, space.positions))
+    forcings = [tuple(forcing.force) for forcing in model.responses.forcings]
+    expressions = [potential, *model.responses.observables, *(part for one in forcings for part in one)]
     if any(isinstance(node, Where | Floor | sp.atan2) for node in nodes(expressions)):
         raise OutOfReach("the solvers need smooth expressions, with no abs, min, max, floor, atan2 or condition")
     problem = Problem(
@@ -44,9 +50,9 @@ def _units(dynamics: Dynamics) -> Units:
         mechanics.beta,
         mechanics.gamma,
         mechanics.mass,
-        dynamics.forcings,
-        dynamics.observables,
-        [symbols_in(forcing).isdisjoint(mechanics.p) for forcing in dynamics.forcings],
+        forcings,
+        list(model.responses.observables),
+        [symbols_in(forcing).isdisjoint(mechanics.p) for forcing in forcings],
     )
     return in_own_units(problem, typical)
 
@@ -55,7 +61,7 @@ def _units(dynamics: Dynamics) -> Units:
 class _Cells:
     """Solves one cell after another, each from the resolution that the last one needed."""
 
-    dynamics: Dynamics
+    model: Model
     units: Units
     solver: Solver
     budget: Budget
@@ -65,9 +71,9 @@ class _Cells:
         estimators = [ESTIMATORS[name] for name in request.estimators]
         kinds = [(str(one.correlates_with), one.order if one.correlates_with == "weight" else 0) for one in estimators]
         distinct, schedule = sorted(set(kinds)), request.schedule
-        long_time = np.empty((len(estimators), len(self.dynamics.responses)))
+        long_time = np.empty((len(estimators), len(self.model.responses)))
 
-        sizes = np.array([self.units.responses[one.pairs[0]] for one in self.dynamics.responses])
+        sizes = np.array([self.units.responses[one.pairs[0]] for one in self.model.responses])
 
         def means(level: int) -> Array:
             found = self.solver.covariances(
@@ -77,9 +83,9 @@ class _Cells:
             for row, (estimator, kind) in enumerate(zip(estimators, kinds, strict=True)):
                 by_lag = found.by_lag[distinct.index(kind)]
                 weights = estimator.lag_weights(schedule, lags) * (lags <= estimator.last_lag(schedule))
-                rows.append(_by_response(self.dynamics, self.units, by_lag @ weights, found.means))
+                rows.append(_by_response(self.model, self.units, by_lag @ weights, found.means))
                 endless = np.where(lags == 0, weights[0], 1.0 if found.decayed else np.nan)
-                long_time[row] = _by_response(self.dynamics, self.units, by_lag @ endless, found.means)
+                long_time[row] = _by_response(self.model, self.units, by_lag @ endless, found.means)
             return np.array(rows) / sizes
 
         if self.solver.refines:
@@ -97,13 +103,13 @@ def _last_lag(request: Request) -> int:
     return max(ESTIMATORS[name].last_lag(request.schedule) for name in request.estimators)
 
 
-def _by_response(dynamics: Dynamics, units: Units, responses: Array, means: Array) -> Array:
+def _by_response(model: Model, units: Units, responses: Array, means: Array) -> Array:
     responses, means = responses * units.responses, means * units.means
     explicit = [
-        0 if one.explicit is None else means[one.explicit] + dynamics.offsets[one.explicit]
-        for one in dynamics.responses
+        0 if one.explicit is None else means[one.explicit] + model.responses.offsets[one.explicit]
+        for one in model.responses
     ]
-    return np.asarray(np.array([responses[one.pairs[0]] for one in dynamics.responses]) + explicit)
+    return np.asarray(np.array([responses[one.pairs[0]] for one in model.responses]) + explicit)
 
 
 def _between(requests: Sequence[Request]) -> list[Request]:
@@ -120,9 +126,7 @@ def _between(requests: Sequence[Request]) -> list[Request]:
     return dense
 
 
-def solve(
-    dynamics: Dynamics, requests: Sequence[Request], seconds: float = math.inf, curves: bool = False
-) -> ExactValues:
+def solve(model: Model, requests: Sequence[Request], seconds: float = math.inf, curves: bool = False) -> ExactValues:
     """Lin(f) and the discrete means may each take `seconds`. What is out of reach is left out, with a note."""
     requests = [
         replace(one, estimators=tuple(name for name in one.estimators if ESTIMATORS[name].correlates_with))
@@ -136,7 +140,7 @@ def solve(
         values.notes.append(f"no exact {what}: {why}{remedy}")
 
     try:
-        problem = (units := _units(dynamics)).problem
+        problem = (units := _units(model)).problem
         try:
             solver = Gaussian(problem) if is_harmonic(problem) else Separable(problem)
             found = solver.response(Budget(seconds))
@@ -145,14 +149,14 @@ def solve(
                 raise
             found = linear_response(problem, Budget(seconds))
             give_up("means of the discrete estimators", why)
-        values.reference = _by_response(dynamics, units, *found).tolist()
+        values.reference = _by_response(model, units, *found).tolist()
     except OutOfReach as why:
         give_up("values", why)
         return values
     if solver is None:
         return values
 
-    cells = _Cells(dynamics, units, solver, Budget(seconds))
+    cells = _Cells(model, units, solver, Budget(seconds))
     try:
         forecast = (
             solver.seconds(one.scheme, one.schedule.timestep / units.time, len(one.estimators), _last_lag(one))

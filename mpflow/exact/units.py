@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpflow.dynamics.scales import unit_of
+from mpflow.dynamics.landscape.lengths import unit_of
 from mpflow.dynamics.step import State
 from mpflow.exact.problem import Problem
 from mpflow.symbolic import Array, Expr, evaluate, number

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpflow.dynamics.systems.fluid import Fluid
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.spaces.particles import Particles
 from mpflow.kernels import threads
 from mpflow.kernels.fluid_writer import CHUNK, DEPTH, FluidWriter, totals_in
 from mpflow.kernels.jit import aligned_zeros
@@ -25,20 +26,21 @@ _PARTICLES_A_THREAD = 2000  # at least, or the threads would mostly wait for eac
 
 
 class FluidStepper(Stepper):
-    dynamics: Fluid
-
-    def __init__(self, dynamics: Fluid, program: Program) -> None:
-        super().__init__(dynamics, program)
-        interactions = (dynamics.energies.pairs, dynamics.energies.bonds)
-        self.pairs, self.bonds = (Partners(one, set(program.state), dynamics.contents.box) for one in interactions)
+    def __init__(self, model: Model, space: Particles, program: Program) -> None:
+        super().__init__(model, program)
+        self.space = space
+        interactions = (space.pairs, space.bonds)
+        self.pairs, self.bonds = (Partners(one, set(program.state), space.contents.box) for one in interactions)
         self.fields = [symbol for symbol in program.state if symbol not in (*self.pairs.symbols, *self.bonds.symbols)]
-        shape = (self.pairs.shape, self.bonds.shape, self.pairs.species > 1, dynamics.is_collective)
-        self.kernel = self.compiled(lambda code: FluidWriter(code, self).write(), *shape)
+        shape = (self.pairs.shape, self.bonds.shape, self.pairs.species > 1, space.is_collective)
+        self.kernel = self.compiled(
+            lambda code: FluidWriter(code, program, space, self.fields, self.pairs, self.bonds).write(), *shape
+        )
 
     @cached_property
     def partners(self) -> Array:
         """Of each particle's bonds, as [group, bond, lane]. A particle pads its own list."""
-        count, bonds = self.dynamics.count, self.dynamics.contents.bonds
+        count, bonds = self.space.count, self.space.contents.bonds
         ends = np.concatenate([bonds, bonds[:, ::-1]])
         first, second = ends[np.lexsort(ends.T[::-1])].T
         ranks = np.arange(len(first)) - np.searchsorted(first, first)
@@ -49,15 +51,15 @@ class FluidStepper(Stepper):
     def start(
         self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
     ) -> Paths:
-        lanes, width = (1, 1) if self.dynamics.is_collective else (self.dynamics.count, WIDTH)
+        lanes, width = (1, 1) if self.space.is_collective else (self.space.count, WIDTH)
         own_key = hashlib.blake2b(f"replica {first}".encode(), key=key, digest_size=32).digest()
         return FluidPaths(self, Tally(self.program.readings, lanes, width, block, lags), constants, own_key)
 
 
 @lru_cache(maxsize=1)
-def _start_of(dynamics: Fluid, key: bytes) -> dict[Symbol, Array]:
+def _start_of(model: Model, key: bytes) -> dict[Symbol, Array]:
     """Driven copies have the same."""
-    return dynamics.start(Seeds(key, np.arange(dynamics.count)))
+    return model.start(Seeds(key, np.arange(model.space.count)))
 
 
 class FluidPaths(Paths):
@@ -67,22 +69,22 @@ class FluidPaths(Paths):
 
     def __init__(self, stepper: FluidStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes) -> None:
         super().__init__(stepper, tally, constants)
-        dynamics, self._key, self._capacity = stepper.dynamics, key, 0
-        self.groups = groups = -(-dynamics.count // WIDTH)
+        space, self._key, self._capacity = stepper.space, key, 0
+        self.groups = groups = -(-space.count // WIDTH)
         self.arguments |= {
-            "count": dynamics.count,
+            "count": space.count,
             "groups": groups,
             "stride": (groups | 1) * WIDTH,
         }  # rows share no cache set
         self.arguments |= stepper.pairs.arguments() | stepper.bonds.arguments()
-        self.arguments |= {("per box", axis): 1 / side for axis, side in enumerate(dynamics.contents.box)}
+        self.arguments |= {("per box", axis): 1 / side for axis, side in enumerate(space.contents.box)}
         self._terms = len(totals_in(stepper.program.readings.expressions)[0])
 
     def _begin(self) -> None:
         if "state" not in self.arrays:
             self._seed(Seeds(self._key, np.arange(self.groups * WIDTH)), WIDTH, DEPTH)
             self.arrays["state"] = aligned_zeros((len(self.stepper.fields), self.arguments["stride"]))
-            for symbol, values in _start_of(self.stepper.dynamics, self._key).items():
+            for symbol, values in _start_of(self.stepper.model, self._key).items():
                 if symbol in self.stepper.fields:
                     self.state()[symbol][:] = values
 
@@ -97,7 +99,7 @@ class FluidPaths(Paths):
 
     def state(self) -> dict[Symbol, Array]:
         self._begin()
-        return dict(zip(self.stepper.fields, self.arrays["state"][:, : self.stepper.dynamics.count], strict=True))
+        return dict(zip(self.stepper.fields, self.arrays["state"][:, : self.stepper.space.count], strict=True))
 
     def advance(self, step: int, steps: int, tallied: int | None) -> None:
         if tallied is None or step == 0:
@@ -107,19 +109,19 @@ class FluidPaths(Paths):
     def _follow_the_centres(self, share: float) -> None:
         """So each is a mean over the burn-in with more weight on its later part, and none on the start of the run."""
         state = self.state()
-        centres = {symbol: part for symbol, part in self.stepper.dynamics.centres.items() if symbol in state}
+        centres = {symbol: part for symbol, part in self.stepper.model.responses.centres.items() if symbol in state}
         self._refresh(*centres.values())
         for symbol, part in centres.items():
             state[symbol] += share * (np.mean(evaluate(part, state)) - state[symbol])
 
     def _refresh(self, *expressions: Expr) -> None:
-        if not symbols_in(expressions).isdisjoint(self.stepper.dynamics.forces):
+        if not symbols_in(expressions).isdisjoint(self.stepper.program.prepare.updates):
             self._call_kernel(self.position(0, 0, None))
 
     def measure(self, expression: Expr) -> Array:
         self._refresh(expression)
-        values = np.broadcast_to(evaluate(expression, self.state()), self.stepper.dynamics.count)
-        return values.sum(keepdims=True) if self.stepper.dynamics.is_collective else np.array(values)
+        values = np.broadcast_to(self.stepper.space.evaluate(expression, self.state()), self.stepper.space.count)
+        return values.sum(keepdims=True) if self.stepper.space.is_collective else np.array(values)
 
     def _scratch(self) -> dict[str, Any]:
         stepper, slots = self.stepper, self.groups * WIDTH
@@ -137,14 +139,12 @@ class FluidPaths(Paths):
 
     def _call_kernel(self, position: dict[str, int]) -> None:
         self._begin()
-        dynamics, neighbours = self.stepper.dynamics, None
-        size = max(min(threads.available(), dynamics.count // _PARTICLES_A_THREAD), 1)
+        space, neighbours = self.stepper.space, None
+        size = max(min(threads.available(), space.count // _PARTICLES_A_THREAD), 1)
         arguments = self.arguments | self.arrays | self._scratch() | position
         arguments |= {"threads": size, "team": aligned_zeros((1 + size, LINE), np.int64)}
         if self.stepper.pairs.sums:
-            neighbours = NeighbourList(
-                dynamics.contents.box, dynamics.energies.pairs.length, dynamics.count, self._capacity, size
-            )
+            neighbours = NeighbourList(space.contents.box, space.pairs.length, space.count, self._capacity, size)
             arguments |= neighbours.arguments | {"owner": neighbours}
         threads.together([partial(self.stepper.kernel, arguments | {"rank": rank}) for rank in range(size)])
         if neighbours:

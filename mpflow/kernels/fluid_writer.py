@@ -3,23 +3,21 @@
 import operator
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import TYPE_CHECKING
 
-from mpflow.dynamics.fluids.notation import SPECIES, Summed
+from mpflow.dynamics.spaces.particles import Particles
+from mpflow.dynamics.spaces.species import SPECIES, Summed
 from mpflow.dynamics.step import Stage
 from mpflow.kernels.jit import Arguments
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.neighbours import ListWriter
-from mpflow.kernels.pairs import PartnerWriter
+from mpflow.kernels.pairs import Partners, PartnerWriter
 from mpflow.kernels.points import WIDTH, fraction, group_of, load_points, store_points
+from mpflow.kernels.program import Program
 from mpflow.kernels.random import Noise
 from mpflow.kernels.tally import TallyWriter
 from mpflow.kernels.team import Team
 from mpflow.kernels.vector import F32, I32, I64, Pointer, Variable, Vec, smaller
 from mpflow.symbolic import Expr, Symbol, internal
-
-if TYPE_CHECKING:
-    from mpflow.kernels.fluid import FluidStepper
 
 DEPTH = 2  # normals are made for two steps at a time, the fewest that Box-Muller gives
 CHUNK = 32  # groups whose sum is formed together, so that a total does not depend on which thread took them
@@ -37,8 +35,19 @@ def totals_in(expressions: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
 
 
 class FluidWriter:
-    def __init__(self, code: Arguments, stepper: "FluidStepper") -> None:
-        self.code, self.stepper, self.program, dynamics = code, stepper, stepper.program, stepper.dynamics
+    """Writes the kernel of a program. `fields` are the rows of the state, and the two others its sums over partners."""
+
+    def __init__(
+        self,
+        code: Arguments,
+        program: Program,
+        space: Particles,
+        fields: list[Symbol],
+        pairs: Partners,
+        bonds: Partners,
+    ) -> None:
+        self.code, self.program, self.space, self.fields = code, program, space, fields
+        self.pair_sums, self.bond_sums = pairs, bonds
         self.constants = {symbol: code.number(symbol) for symbol in self.program.constants}
         self.count, self.groups, self.team = code.count("count"), code.count("groups"), Team(code)
         self.chunks = (self.groups + (CHUNK - 1)) / CHUNK
@@ -48,18 +57,16 @@ class FluidWriter:
             code.array("normals", F32),
         )
         self.noise = Noise(code, len(self.program.noises), WIDTH, DEPTH)
-        self.tally = TallyWriter(code, self.program.readings, 1 if dynamics.is_collective else WIDTH)
-        self.terms, self.readings = totals_in(self.program.readings.expressions) if dynamics.is_collective else ([], [])
+        self.tally = TallyWriter(code, self.program.readings, 1 if space.is_collective else WIDTH)
+        self.terms, self.readings = totals_in(self.program.readings.expressions) if space.is_collective else ([], [])
         self.parts, self.stride = code.array("parts"), code.count("stride")
-        self.pairs, self.bonds = (
-            PartnerWriter(code, one) if one.sums else None for one in (stepper.pairs, stepper.bonds)
-        )
+        self.pairs, self.bonds = (PartnerWriter(code, one) if one.sums else None for one in (pairs, bonds))
         if self.pairs or self.bonds:
             self.packed = code.array("points", I32)
-            self.per_box = [code.number(("per box", axis)) for axis in range(dynamics.dimension)]
+            self.per_box = [code.number(("per box", axis)) for axis in range(space.dimension)]
         if self.pairs:
             self.lists, self.of_pairs = (
-                ListWriter(code, self.team, dynamics.dimension, self.count, self.groups),
+                ListWriter(code, self.team, space.dimension, self.count, self.groups),
                 code.array("pair sums", F32),
             )
         if self.bonds:
@@ -123,7 +130,7 @@ class FluidWriter:
             yield chunk, groups(chunk * CHUNK)
 
     def _place(self, symbol: Symbol, group: Vec) -> Pointer:
-        return self.state + (self.stride * self.stepper.fields.index(symbol) + group * WIDTH)
+        return self.state + (self.stride * self.fields.index(symbol) + group * WIDTH)
 
     def _sweep(self, stages: Sequence[Stage], unpacks: bool, packs: bool) -> None:
         code, reads = self.code, any(stage is _READ for stage in stages)
@@ -174,9 +181,9 @@ class FluidWriter:
         self.tally.store(group, sums)
 
     def _pack(self, scope: Scope, group: Vec) -> None:
-        turns = [scope.value(q) * scale for q, scale in zip(self.stepper.dynamics.positions, self.per_box, strict=True)]
+        turns = [scope.value(q) * scale for q, scale in zip(self.space.positions, self.per_box, strict=True)]
         fractions = list(map(fraction, turns))
-        species = scope.value(SPECIES).truncated().to(I32) if self.stepper.pairs.species > 1 else fractions[0]
+        species = scope.value(SPECIES).truncated().to(I32) if self.pair_sums.species > 1 else fractions[0]
         store_points(self.packed + group * (4 * WIDTH), [*fractions, *[fractions[0]] * (3 - len(fractions)), species])
         if self.pairs:
             self.lists.watch(group, fractions, sum(map(abs, turns[1:]), abs(turns[0])) < _FAR)
@@ -217,13 +224,13 @@ class FluidWriter:
         if self.pairs:
             slots = [(self.lists.slots + (group * WIDTH + lane)).load().unsigned() * 4 for lane in range(WIDTH)]
             firsts = (
-                self.of_pairs + self.groups * (first * WIDTH) for first in range(0, len(self.stepper.pairs.symbols), 4)
+                self.of_pairs + self.groups * (first * WIDTH) for first in range(0, len(self.pair_sums.symbols), 4)
             )
             found |= self.pairs.in_units(
                 [one for first in firsts for one in load_points([first + slot for slot in slots])]
             )
         if self.bonds:
-            count = len(self.stepper.bonds.symbols)
+            count = len(self.bond_sums.symbols)
             found |= self.bonds.in_units(
                 [(self.of_bonds + (group * count + i) * WIDTH).load(WIDTH) for i in range(count)]
             )

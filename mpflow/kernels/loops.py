@@ -9,8 +9,9 @@ from operator import add, mul
 
 import numpy as np
 
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.spaces.lattice import Lattice
 from mpflow.dynamics.step import Stage
-from mpflow.dynamics.systems.indexed import Indexed
 from mpflow.kernels.jit import Arguments, aligned_zeros
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.paths import Paths, Stepper
@@ -39,16 +40,16 @@ def _sweeps(stages: Sequence[Stage]) -> Iterator[list[Stage]]:
             yield together
             together = []
         together.append(stage)
-    yield from [together] * bool(together)
+    if together:
+        yield together
 
 
 class LoopStepper(Stepper):
-    dynamics: Indexed
-
-    def __init__(self, dynamics: Indexed, program: Program) -> None:
-        super().__init__(dynamics, program)
-        self.chunks = -(-dynamics.size // _CHUNK)
-        self.kernel = self.compiled(lambda code: _Writer(code, self).write(), dynamics.size)
+    def __init__(self, model: Model, space: Lattice, program: Program) -> None:
+        super().__init__(model, program)
+        self.space = space
+        self.chunks = -(-space.count // _CHUNK)
+        self.kernel = self.compiled(lambda code: _Writer(code, self).write(), space.count)
 
     def start(
         self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
@@ -95,7 +96,7 @@ class _SiteScope(Scope):
 
 class _Writer:
     def __init__(self, code: Arguments, stepper: LoopStepper) -> None:
-        self.code, self.program, self.sites, self.chunks = code, stepper.program, stepper.dynamics.sites, stepper.chunks
+        self.code, self.program, self.sites, self.chunks = code, stepper.program, stepper.space.sites, stepper.chunks
         self.size, self.constants = self.sites.size, {symbol: code.number(symbol) for symbol in self.program.constants}
         self.states, self.spare = code.array("state"), code.array("spare")
         self.generators, self.normals = code.array("generators", I64), code.array("kicks", F32)
@@ -173,7 +174,7 @@ class LoopPaths(Paths):
         self, stepper: LoopStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes, first: int
     ) -> None:
         super().__init__(stepper, tally, constants)
-        symbols, size = stepper.program.state, stepper.dynamics.size
+        symbols, size = stepper.program.state, stepper.space.count
         groups = self.arguments["groups"] = -(-tally.lanes // WIDTH)
         seeds = Seeds(key, first + np.arange(groups * WIDTH))
         self._seed(seeds, WIDTH, 0)
@@ -182,8 +183,9 @@ class LoopPaths(Paths):
         )
         self.arguments["spare"] = aligned_zeros((len(symbols), size, WIDTH))
         self.arrays["state"] = aligned_zeros((groups, len(symbols), size, WIDTH))
-        for symbol, values in stepper.dynamics.start(seeds).items():
-            self.arrays["state"][:, symbols.index(symbol)] = values.reshape(size, groups, WIDTH).swapaxes(0, 1)
+        for symbol, values in stepper.model.start(seeds).items():
+            if symbol in symbols:
+                self.arrays["state"][:, symbols.index(symbol)] = values.reshape(size, groups, WIDTH).swapaxes(0, 1)
 
     def state(self) -> dict[Symbol, Array]:
         """Each field as [site, lane]."""
@@ -191,6 +193,6 @@ class LoopPaths(Paths):
         return dict(zip(self.stepper.program.state, fields[..., : self.tally.lanes], strict=True))
 
     def measure(self, expression: Expr) -> Array:
-        return self.stepper.dynamics.sites.evaluate(expression, self.state())[0]
+        return self.stepper.space.sites.evaluate(expression, self.state())[0]
 
     probe = measure

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpflow.dynamics.fluids.interactions import SQUARED, Interaction, Radial
+from mpflow.dynamics.spaces.partner_sums import SQUARED, Interaction, Radial
 from mpflow.kernels.jit import Arguments
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.points import FULL_TURN, READ_AHEAD, WIDTH, length_squared, load_points

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.diagnostics.divergence import bounds_of
+from mpflow.dynamics.model import Model
 from mpflow.kernels.jit import COMPILING, Arguments, Kernel, aligned_zeros, register_width
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Seeds
@@ -23,8 +24,8 @@ class Stepper(ABC):
 
     kernel: Kernel
 
-    def __init__(self, dynamics: Dynamics, program: Program) -> None:
-        self.dynamics, self.program = dynamics, program
+    def __init__(self, model: Model, program: Program) -> None:
+        self.model, self.program = model, program
         self._parts = sp.Tuple(*program.prepare.updates.values(), *program.updates, *program.readings.expressions)
         self.knobs = {("knob", knob.name): float(knob) for knob in knobs_in([self._parts])}
 
@@ -97,9 +98,11 @@ class Paths(ABC):
 
     def diverged(self, settled: bool, lanes: Array | None = None) -> bool:
         """In these `lanes`, or in all. Bounds hold only after the burn-in: a far start may pass them."""
-        bounds = self.stepper.dynamics.bounds if settled else {}
-        state = {symbol: values if lanes is None else values[lanes] for symbol, values in self.state().items()}
-        known = (term for term in self.stepper.dynamics.domain if symbols_in([term]) <= state.keys())
-        if any(np.isnan(evaluate(term, state)).any() for term in known):
-            return True
+        bounds = bounds_of(self.stepper.model) if settled else {}
+        state = {symbol: values if lanes is None else values[..., lanes] for symbol, values in self.state().items()}
+        model = self.stepper.model
+        for term in model.steady_state.domain:
+            is_kept = model.space.count > 1 or symbols_in([term]) <= state.keys()
+            if is_kept and np.isnan(model.space.evaluate(term, state)).any():
+                return True
         return not all(abs(values).max() < bounds.get(symbol, 1e100) for symbol, values in state.items())

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import filterfalse
 
+from mpflow.dynamics.spaces.line import shift_of
 from mpflow.dynamics.step import Stage, Step
 from mpflow.estimators.readings import Readings
 from mpflow.symbolic import Expr, Horner, Symbol, Tabulated, nodes, symbols_in
@@ -63,21 +64,29 @@ def _price(node: Expr) -> int:
     if isinstance(node, Horner):
         return len(node.args) - 2
     name = type(node).__name__
-    return 0 if not node.args else 2 if name in ("Where", "Floor") else 600 if name.startswith(("a", "erf")) else 25
+    if not node.args or name == "Summed":
+        return 0
+    if name in ("Where", "Floor"):
+        return 2
+    return 600 if name.startswith(("a", "erf")) else 25  # the former are called lane by lane
 
 
-def assemble(
-    step: Step, readings: Readings, constants: Iterable[Symbol], also_read: Sequence[Expr], prune: bool
-) -> Program:
-    """With `prune`, a coordinate is dropped if neither the readings nor `also_read` can ever feel it."""
-    read = symbols_in(readings.expressions)
-    read |= {field_of(node) for node in nodes(readings.expressions) if isinstance(node, Element)}
+def _variables_in(expressions: Sequence[Expr]) -> set[Symbol]:
+    """The symbols that these expressions hold, and the variables that they read at other sites."""
+    symbols = symbols_in(expressions)
+    elsewhere = {field_of(node) for node in nodes(expressions) if isinstance(node, Element)}
+    return symbols | elsewhere | {shift_of(symbol)[0] for symbol in symbols}
+
+
+def assemble(step: Step, readings: Readings, constants: Iterable[Symbol], also_read: Sequence[Expr]) -> Program:
+    """The program of a step. A variable is dropped if neither the readings nor `also_read` can ever feel it."""
+    read = _variables_in(readings.expressions)
     stale = not step.ends_with_fresh_forces and not read.isdisjoint(step.forces.updates)
     uses: dict[Symbol, set[Symbol]] = {}
     for stage in (step.forces, *step.stages):
         for symbol, new in stage.updates.items():
-            uses.setdefault(symbol, set()).update(symbols_in([new]))
-    live = read | symbols_in(also_read) | (set() if prune else set(uses))
+            uses.setdefault(symbol, set()).update(_variables_in([new]))
+    live = read | _variables_in(also_read)
     while more := set().union(*(uses.get(symbol, set()) for symbol in live)) - live:
         live |= more
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.model import Model
 from mpflow.kernels.jit import Arguments, aligned_zeros, register_width
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.paths import Paths, Stepper
@@ -16,8 +16,8 @@ from mpflow.symbolic import Array, Symbol
 
 
 class ReplicaStepper(Stepper):
-    def __init__(self, dynamics: Dynamics, program: Program) -> None:
-        super().__init__(dynamics, program)
+    def __init__(self, model: Model, program: Program) -> None:
+        super().__init__(model, program)
         # A step is a long chain of dependent operations. Several registers' worth of replicas fill its
         # waits; a system of many coordinates fills them by itself.
         self.width = register_width() * (4 if len(program.state) <= 12 else 2 if len(program.state) <= 36 else 1)
@@ -76,7 +76,7 @@ class ReplicaPaths(Paths):
         seeds = Seeds(key, first + np.arange(groups * width))  # spare lanes run too, and are never read
         self._seed(seeds, width, stepper.depth)
         self.arrays["state"] = aligned_zeros((groups, len(symbols), width))
-        for symbol, values in stepper.dynamics.start(seeds).items():
+        for symbol, values in stepper.model.start(seeds).items():
             if symbol in symbols:
                 self.arrays["state"][:, symbols.index(symbol)] = values.reshape(groups, width)
 

@@ -11,8 +11,9 @@ from itertools import groupby
 
 import numpy as np
 
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.spaces.line import shift_of
 from mpflow.dynamics.step import Stage
-from mpflow.dynamics.systems.particles import Particles
 from mpflow.kernels.jit import Arguments, aligned_zeros
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.paths import Paths, Stepper
@@ -21,18 +22,16 @@ from mpflow.kernels.program import Program
 from mpflow.kernels.random import Noise, Seeds
 from mpflow.kernels.tally import Tally, TallyWriter
 from mpflow.kernels.vector import F32, I64, Pointer, Variable, Vec
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, symbols_in
 
 _DEPTH = 2  # normals are made for two steps at a time, the fewest that Box-Muller gives
 
 
 class SiteStepper(Stepper):
-    dynamics: Particles
-
-    def __init__(self, dynamics: Particles, program: Program) -> None:
-        super().__init__(dynamics, program)
-        self.fields = [symbol for symbol in program.state if symbol not in dynamics.shifts]
-        self.kernel = self.compiled(lambda code: _Writer(code, self).write(), *dynamics.shifts.items())
+    def __init__(self, model: Model, program: Program) -> None:
+        super().__init__(model, program)
+        self.fields = [symbol for symbol in program.state if not shift_of(symbol)[1]]
+        self.kernel = self.compiled(lambda code: _Writer(code, self).write())
 
     def start(
         self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
@@ -43,7 +42,7 @@ class SiteStepper(Stepper):
 
 class _Writer:
     def __init__(self, code: Arguments, stepper: SiteStepper) -> None:
-        self.code, self.program, self.dynamics, self.fields = code, stepper.program, stepper.dynamics, stepper.fields
+        self.code, self.program, self.fields = code, stepper.program, stepper.fields
         self.constants = {symbol: code.number(symbol) for symbol in self.program.constants}
         self.count, self.groups, self.stride, self.bath_count = map(code.count, ("count", "groups", "stride", "baths"))
         self.state, self.bath_groups = code.array("state"), code.array("bath groups", I64)
@@ -70,7 +69,7 @@ class _Writer:
             self.run(self.program.after)
 
     def place(self, symbol: Symbol, group: Vec) -> Pointer:
-        field, shift = self.dynamics.shifts.get(symbol, (symbol, 0))
+        field, shift = shift_of(symbol)
         return self.state + (self.stride * self.fields.index(field) + (group + 1) * WIDTH + shift)
 
     @contextmanager
@@ -117,22 +116,22 @@ class SitePaths(Paths):
 
     def __init__(self, stepper: SiteStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes) -> None:
         super().__init__(stepper, tally, constants)
-        dynamics = stepper.dynamics
-        groups = -(-dynamics.count // WIDTH)
-        baths = np.unique(np.array(dynamics.bath_sites) // WIDTH)
+        model = stepper.model
+        groups = -(-model.space.count // WIDTH)
+        baths = np.unique(np.array([0, model.space.count - 1]) // WIDTH)
         self._seed(Seeds(key, (baths[:, None] * WIDTH + np.arange(WIDTH)).ravel()), WIDTH, _DEPTH)
         stride = (groups + 2) * WIDTH  # a margin of zeros on each side, for shifted loads
         self.arrays["state"] = aligned_zeros((len(stepper.fields), stride))
         state = self.state()
-        for symbol, values in dynamics.start(Seeds(key, np.arange(dynamics.count))).items():
+        for symbol, values in model.start(Seeds(key, np.arange(model.space.count))).items():
             if symbol in state:
                 state[symbol][:] = values
-        self.arguments |= {"count": dynamics.count, "groups": groups, "stride": stride}
+        self.arguments |= {"count": model.space.count, "groups": groups, "stride": stride}
         self.arguments |= {"baths": len(baths), "bath groups": baths.astype(np.int64)}
 
     def state(self) -> dict[Symbol, Array]:
-        sites = self.arrays["state"][:, WIDTH : WIDTH + self.stepper.dynamics.count]
+        sites = self.arrays["state"][:, WIDTH : WIDTH + self.stepper.model.space.count]
         return dict(zip(self.stepper.fields, sites, strict=True))
 
     def measure(self, expression: Expr) -> Array:
-        return np.asarray(evaluate(expression, self.state()).sum(keepdims=True))
+        return np.asarray(self.stepper.model.space.evaluate(expression, self.state()).sum(keepdims=True))

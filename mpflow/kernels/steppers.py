@@ -1,9 +1,10 @@
-"""Picks the kernel that suits a system."""
+"""Picks the kernel that suits a model's space."""
 
-from mpflow.dynamics.systems.base import Dynamics
-from mpflow.dynamics.systems.fluid import Fluid
-from mpflow.dynamics.systems.indexed import Indexed
-from mpflow.dynamics.systems.particles import Particles
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.spaces.coordinates import Coordinates
+from mpflow.dynamics.spaces.lattice import Lattice
+from mpflow.dynamics.spaces.line import Line
+from mpflow.dynamics.spaces.particles import Particles
 from mpflow.kernels.fluid import FluidStepper
 from mpflow.kernels.loops import LoopStepper
 from mpflow.kernels.paths import Stepper
@@ -12,9 +13,15 @@ from mpflow.kernels.replicas import ReplicaStepper
 from mpflow.kernels.sites import SiteStepper
 
 
-def compile_stepper(dynamics: Dynamics, program: Program) -> Stepper:
-    if isinstance(dynamics, Fluid):
-        return FluidStepper(dynamics, program)
-    if isinstance(dynamics, Indexed):
-        return LoopStepper(dynamics, program)
-    return SiteStepper(dynamics, program) if isinstance(dynamics, Particles) else ReplicaStepper(dynamics, program)
+def compile_stepper(model: Model, program: Program) -> Stepper:
+    """The compiled program. Each kind of space has a kernel that is written for its layout."""
+    match model.space:
+        case Coordinates():
+            return ReplicaStepper(model, program)
+        case Lattice() as lattice:
+            return LoopStepper(model, lattice, program)
+        case Line():
+            return SiteStepper(model, program)
+        case Particles() as particles:
+            return FluidStepper(model, particles, program)
+    raise TypeError(f"no kernel is written for {type(model.space).__name__}")

@@ -10,12 +10,12 @@ from mpflow.analysis.datasets import look_at
 from mpflow.analysis.doubts import burn_in, mixing, nonlinear, samples, timestep, window
 from mpflow.analysis.doubts.findings import Findings
 from mpflow.analysis.limit import lasting_bias
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.planning.choices import Choices, timesteps_from
 from mpflow.planning.grid import Grid
 from mpflow.planning.pilot import Pilot, round_time
 from mpflow.planning.planner import choices_of, draw_up, study_as_asked
 from mpflow.records.plan import Plan, Sampled, Sampler
-from mpflow.registry import ESTIMATORS
 
 _MOST_LEFT_OUT = 0.6  # of the error bar, which then grows by a sixth
 _MOST_EXTRAPOLATION = 3  # the limit's error over a cell's, beyond which halving the timesteps is the cheaper way

@@ -6,9 +6,9 @@ from functools import reduce
 import numpy as np
 from numpy.polynomial import polynomial as power_series
 
+from mpflow.dynamics.control_variates.polynomials import Axis, Features, Polynomial, total
 from mpflow.dynamics.equations import Operator
-from mpflow.dynamics.polynomials import Axis, Features, Polynomial, total
-from mpflow.planning.cloud import Cloud
+from mpflow.planning.training import TrainingSample
 from mpflow.symbolic import Array, Symbol, evaluate, symbols_in
 
 Index = tuple[int, ...]  # each axis's degree; on a periodic one k > 0 stands for cos kθ, and k < 0 for sin kθ
@@ -31,18 +31,18 @@ def _orthogonal(x: Array, weights: Array) -> list[Array]:
 
 
 class Basis:
-    """It evaluates an operator on each function, at the states of a cloud."""
+    """It evaluates an operator on each function, at the states of a training sample."""
 
-    def __init__(self, periods: Mapping[Symbol, float | None], operator: Operator, cloud: Cloud) -> None:
-        states, weights, axes = cloud.states, cloud.weights[: cloud.fitted], []
+    def __init__(self, periods: Mapping[Symbol, float | None], operator: Operator, sample: TrainingSample) -> None:
+        states, weights, axes = sample.states, sample.weights[: sample.fitted], []
         self.symbols, self.states = list(periods), states
         self._series: dict[int, list[Array]] = {}
         for place, (symbol, period) in enumerate(periods.items()):
-            values = states[symbol][: cloud.fitted]
+            values = states[symbol][: sample.fitted]
             if period:
                 axes.append(Axis(symbol, 0.0, 2 * np.pi / period, is_periodic=True))
                 continue
-            # About 0 and mirrored where the cloud allows, so that a symmetry leaves half of the terms out.
+            # About 0 and mirrored where the sample allows, so that a symmetry leaves half of the terms out.
             mean, width = float(np.average(values, weights=weights)), float(np.cov(values, aweights=weights)) ** 0.5
             centre = mean if abs(mean) > 0.2 * width else 0.0
             axes.append(Axis(symbol, centre, 1 / width, is_periodic=False))

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import yaml
 
+from mpflow.dynamics.diagnostics.relaxation import settling_time
+from mpflow.dynamics.linear_range import linear_strength
 from mpflow.errors import StudyError
 from mpflow.messages import log
 from mpflow.planning.frequencies import RADIANS_IN_A_STEP, highest_asked
@@ -81,7 +83,7 @@ def plain_defaults(grid: Grid) -> Choices:
     if not study.estimators:
         choices.set("estimators", grid.labels, "the default that works on each scheme")
     if not study.replicas and not study.tolerance:
-        choices.set("replicas", grid.dynamics.ensemble.default_replicas, "the default for this kind of system")
+        choices.set("replicas", grid.model.space.ensemble.default_replicas, "the default for this kind of system")
     return choices
 
 
@@ -90,7 +92,7 @@ def timesteps_from(largest: float) -> list[float]:
 
 
 def _time(grid: Grid, window: float, pilot: Pilot) -> float:
-    ensemble = grid.dynamics.ensemble
+    ensemble = grid.model.space.ensemble
     windows = _WINDOWS if _WINDOWS * window < pilot.time_worth(_DEAR_REPLICA) else _FEWEST_WINDOWS
     if any(one.needs_whole_run for one in grid.estimators):
         windows = _WINDOWS_FOR_WHOLE_RUNS
@@ -121,25 +123,25 @@ def _choose_window(grid: Grid, pilot: Pilot, choices: Choices) -> None:
     if "window" in automatic:
         choices.set("window", max([found.window, *(study.timesteps or ())]), "the pilot saw correlations end by then")
     if "burn_in" in automatic:
-        settling = round_time(max(_WINDOWS_OF_BURN_IN * found.window, grid.dynamics.settling_time))
+        settling = round_time(max(_WINDOWS_OF_BURN_IN * found.window, settling_time(grid.model)))
         choices.set("burn_in", settling, "twice the time that correlations last, or the system's settling time")
 
 
 def gentle_strengths(grid: Grid, window: float) -> list[float]:
     """For each forcing, an η that is small in the problem's own units."""
-    forcings = dict.fromkeys(response.pairs[0][0] for response in grid.dynamics.responses)
-    return [_GENTLE * grid.dynamics.linear_strength(index, window / -math.log(DECAY)) for index in forcings]
+    forcings = dict.fromkeys(response.pairs[0][0] for response in grid.model.responses)
+    return [_GENTLE * linear_strength(grid.model, index, window / -math.log(DECAY)) for index in forcings]
 
 
 def _cut_default_replicas(grid: Grid, choices: Choices) -> None:
     """Nobody asked for the hours that the usual number would take on a slow system."""
     if "replicas" in choices.values and choices.values.keys() & {"window", "time"}:
         cells = choices.grid_of(grid.study).cells()
-        seconds = _AUTO_SECONDS if grid.is_auto else grid.dynamics.ensemble.default_seconds
+        seconds = _AUTO_SECONDS if grid.is_auto else grid.model.space.ensemble.default_seconds
         seconds = _SECONDS_IN_TIME if grid.study.frequencies else seconds
-        fewest = grid.dynamics.ensemble.fewest_replicas(cells[0].schedule.segments)
+        fewest = grid.model.space.ensemble.fewest_replicas(cells[0].schedule.segments)
         affordable = max(int(round_time(seconds / sum(cell.seconds for cell in cells))), fewest)
-        if affordable < choices.values["replicas"] and grid.dynamics.ensemble.most_segments == 1:
+        if affordable < choices.values["replicas"] and grid.model.space.ensemble.most_segments == 1:
             choices.set("replicas", affordable, f"about {seconds} s of work, since the usual number would take longer")
 
 
@@ -190,7 +192,7 @@ def choose(grid: Grid, sample: Sampler, kept: Choices | None = None) -> Choices:
     if is_open and (grid.is_auto or any(one.is_damped for one in grid.estimators)):
         trials = Trials(choices.grid_of(study), pilot)
         choices.method = trials.best_method()
-        is_free = not (grid.dynamics.settling_time or study.frequencies)
+        is_free = not (settling_time(grid.model) or study.frequencies)
         if grid.is_auto and choices.grid_of(study).uses_window and is_free:
             _fit_the_window_to_the_error(choices, trials.relative_error())
     _cut_default_replicas(grid, choices)

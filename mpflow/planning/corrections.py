@@ -9,7 +9,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mpflow.dynamics.physics import build
+from mpflow.dynamics.sampling.lattices import is_warmed_up_with_thinned_sums
 from mpflow.errors import StudyError
+from mpflow.records.method import untuned
 from mpflow.records.plan import Plan
 from mpflow.study import Study
 from mpflow.study.schema import equations_of
@@ -64,6 +67,23 @@ def _answers_another_order(plan: Plan) -> bool:
     return (_has_a_start_file(plan) and stated[0] != sampled[0]) or (is_eta_a_list and stated[1] != sampled[1])
 
 
+def _follows_a_tangent_across_a_wall(plan: Plan) -> bool:
+    system = plan.study["system"]
+    has_momenta = "potential" in system and system.get("dynamics") == "langevin"
+    return has_momenta and "bounds" in system and any("tangent" in one.cell.estimators for one in plan.cells)
+
+
+def _was_warmed_up_otherwise(plan: Plan) -> bool:
+    """The stored sums are relative to offsets from a warm-up that no longer takes every term of nested sums."""
+    if "size" not in plan.study["system"]:
+        return False
+    try:
+        model = build(untuned(plan.physics))
+    except StudyError:
+        return True
+    return is_warmed_up_with_thinned_sums(model.space, model.process.coefficients[0])
+
+
 CORRECTIONS = (
     Correction(
         4,
@@ -79,6 +99,12 @@ CORRECTIONS = (
     ),
     Correction(
         4, _answers_another_order, "an earlier release kept the result for another order of species or forcings"
+    ),
+    Correction(
+        4, _follows_a_tangent_across_a_wall, "an earlier release's tangent missed the jump of the momentum at a wall"
+    ),
+    Correction(
+        4, _was_warmed_up_otherwise, "an earlier release centred the observables of long nested sums on other values"
     ),
 )
 

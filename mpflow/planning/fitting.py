@@ -7,11 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from mpflow.dynamics.controls import Controls, applied
-from mpflow.dynamics.polynomials import Polynomial
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.capabilities import energy_changes
+from mpflow.dynamics.control_variates.polynomial_controls import PolynomialControls, applied
+from mpflow.dynamics.control_variates.polynomials import Polynomial
+from mpflow.dynamics.linear_range import linear_strength
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.refusal import granted
+from mpflow.dynamics.tuning import control_axes
 from mpflow.planning.basis import Basis, Index
-from mpflow.planning.cloud import Cloud
+from mpflow.planning.training import TrainingSample
 from mpflow.symbolic import Array, evaluate
 
 _FIRST_SIZE, _GROWTH = 8, 1.45  # of the basis
@@ -32,7 +36,7 @@ class _Fit:
     variance: float  # of the residual, on the states that were held back
 
 
-def _least_squares(columns: Array, target: Array, weights: Array) -> tuple[Array, Array, float]:
+def least_squares(columns: Array, target: Array, weights: Array) -> tuple[Array, Array, float]:
     """The coefficients that cancel the target, the variance that each removes beside the others, and what is left."""
     shares = weights / weights.sum()
     centred, wanted = (columns - (columns @ shares)[:, None]) * shares**0.5, (target @ shares - target) * shares**0.5
@@ -44,13 +48,13 @@ def _least_squares(columns: Array, target: Array, weights: Array) -> tuple[Array
     return (1 - _LEFT) * solution / sizes, removed, float(((solution @ centred - wanted) ** 2).sum())
 
 
-def _ever_larger(basis: Basis, target: Array, cloud: Cloud, most: int) -> Iterator[_Fit]:
+def _ever_larger(basis: Basis, target: Array, sample: TrainingSample, most: int) -> Iterator[_Fit]:
     """Each round tries the neighbours of the functions that mattered most, and keeps the best of all."""
     merits: dict[Index, float] = {(0,) * len(basis.axes): 1.0}
     columns: dict[Index, Array] = {}
     tries: Counter[Index] = Counter()
-    size, fitted = float(_FIRST_SIZE), cloud.fitted
-    floor = _LEFT**2 * cloud.variance(target[fitted:])
+    size, fitted = float(_FIRST_SIZE), sample.fitted
+    floor = _LEFT**2 * sample.variance(target[fitted:])
     for _ in range(_MOST_ROUNDS):
         wishes: Counter[Index] = Counter()
         for index, merit in merits.items():
@@ -66,26 +70,26 @@ def _ever_larger(basis: Basis, target: Array, cloud: Cloud, most: int) -> Iterat
         }
         indices, count = list(columns), min(max(_STATES_A_FUNCTION * len(columns), _FEWEST_STATES), fitted)
         table = np.array([columns[index][:count] for index in indices])
-        _, removed, left = _least_squares(table, target[:count], cloud.weights[:count])
+        _, removed, left = least_squares(table, target[:count], sample.weights[:count])
         best = np.argsort(-removed, kind="stable")[: int(min(size, most))]
         if not len(best := best[removed[best] > _NEGLIGIBLE * (left + floor)]):
             return
-        coefficients, removed, _ = _least_squares(table[best], target[:count], cloud.weights[:count])
+        coefficients, removed, _ = least_squares(table[best], target[:count], sample.weights[:count])
         merits = {indices[row]: merit**0.5 for row, merit in zip(best, removed, strict=True)}
         residual = target[fitted:] + coefficients @ np.array([columns[index][fitted:] for index in merits])
-        yield _Fit(list(merits), coefficients, cloud.variance(residual))
-        if cloud.variance(residual) < 4 * floor or len(merits) >= most:
+        yield _Fit(list(merits), coefficients, sample.variance(residual))
+        if sample.variance(residual) < 4 * floor or len(merits) >= most:
             return
         size = _GROWTH * max(len(merits), _FIRST_SIZE)
 
 
-def _best(basis: Basis, target: Array, cloud: Cloud, most: int, work: Callable[[float, int], float]) -> _Fit:
+def _best(basis: Basis, target: Array, sample: TrainingSample, most: int, work: Callable[[float, int], float]) -> _Fit:
     """The fit of the least `work`, which is a function of the residual's variance and of the number of functions."""
     if not np.isfinite(target).all() or not np.ptp(target):
         return _Fit([], np.zeros(0), 0.0)
-    best, idle = _Fit([], np.zeros(0), cloud.variance(target[cloud.fitted :])), 0
+    best, idle = _Fit([], np.zeros(0), sample.variance(target[sample.fitted :])), 0
     least = best.variance
-    for fit in _ever_larger(basis, target, cloud, most):
+    for fit in _ever_larger(basis, target, sample, most):
         idle, least = (idle + 1) * (fit.variance > _PROGRESS * least), min(least, fit.variance)
         if work(fit.variance, len(fit.indices)) < work(best.variance, len(best.indices)):
             best = fit
@@ -98,40 +102,46 @@ def _best(basis: Basis, target: Array, cloud: Cloud, most: int, work: Callable[[
 class Fitter:
     """`step_cost` is the plain step's, in nanoseconds, and `most` the functions in one polynomial."""
 
-    dynamics: Dynamics
-    cloud: Cloud
+    model: Model
+    sample: TrainingSample
     step_cost: float
     window: float
     most: int
 
-    def fit(self, static: bool) -> Controls | None:
+    def fit(self, static: bool) -> PolynomialControls | None:
         """For a sliding estimator; or for the static one, which needs Ψ alone. None if no function helps."""
-        dynamics, cloud, states = self.dynamics, self.cloud, self.cloud.states
-        periods = {y: period for y, period in dynamics.control_axes().items() if np.ptp(states[y])}
-        basis = Basis(periods, dynamics.generator(), cloud)
-        observables = [evaluate(f, states) for f in dynamics.observables]
-        each = _NANOSECONDS_A_FUNCTION * len(dynamics.responses)
+        model, sample, states = self.model, self.sample, self.sample.states
+        periods = {y: period for y, period in control_axes(model).items() if np.ptp(states[y])}
+        basis = Basis(periods, model.process.generator, sample)
+        observables = [evaluate(f, states) for f in model.responses.observables]
+        each = _NANOSECONDS_A_FUNCTION * len(model.responses)
         fits = [
-            _best(basis, f, cloud, 0 if static else self.most, lambda left, n: left * (self.step_cost + 2 * each * n))
-            for f in observables[: len(dynamics.labels["observable"])]
+            _best(basis, f, sample, 0 if static else self.most, lambda left, n: left * (self.step_cost + 2 * each * n))
+            for f in observables[: len(model.responses.labels["observable"])]
         ]
         first: list[Polynomial] = [basis.polynomial(one.indices, one.coefficients) for one in fits]
         second: list[Polynomial] = []
-        for response in dynamics.responses:
+        for response in model.responses:
             (forcing, observable), own = response.pairs[0], response.explicit
             if static:
-                f, change = observables[observable], evaluate(dynamics.energy_change(forcing), states)
-                target, rest = (cloud.mean(f) - f) * (change - cloud.mean(change)), 0.0
+                f, change = observables[observable], evaluate(granted(energy_changes(model))[forcing], states)
+                target, rest = (sample.mean(f) - f) * (change - sample.mean(change)), 0.0
             else:
-                target = evaluate(applied(basis.features, (dynamics.perturbation(forcing), first[observable])), states)
+                target = evaluate(
+                    applied(
+                        basis.features,
+                        (model.process.perturbation(model.responses.forcings[forcing]), first[observable]),
+                    ),
+                    states,
+                )
                 # What the sliding sum of f + 𝓛Φ scatters by, as the variance of something that is merely averaged.
-                rest = fits[observable].variance / dynamics.linear_strength(forcing, self.window) ** 2
+                rest = fits[observable].variance / linear_strength(model, forcing, self.window) ** 2
             cost = self.step_cost + each * len(fits[observable].indices)
             target = target if own is None else target + observables[own]
-            fits.append(_best(basis, target, cloud, self.most, _work_beside(rest, cost, each)))
+            fits.append(_best(basis, target, sample, self.most, _work_beside(rest, cost, each)))
             second.append(basis.polynomial(fits[-1].indices, fits[-1].coefficients))
         functions = sum(len(one.indices) for one in fits)
-        return Controls(basis.features, first, second, functions) if functions else None
+        return PolynomialControls(basis.features, first, second, functions) if functions else None
 
 
 def _work_beside(variance: float, cost: float, each: float) -> Callable[[float, int], float]:

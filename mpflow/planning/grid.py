@@ -1,21 +1,25 @@
 """Which schemes and estimators a study gets, and its cells."""
 
 from mpflow.batches.sizing import sized
-from mpflow.dynamics import build, physics_of
-from mpflow.dynamics.systems.base import Ability, Dynamics
+from mpflow.catalogue import SCHEMES
+from mpflow.dynamics.capabilities import default_scheme, forcings_in_time, schemes_of
+from mpflow.dynamics.diagnostics.timesteps import safe_timestep
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.physics import build, physics_of
+from mpflow.dynamics.refusal import Refusal
 from mpflow.errors import StudyError
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.messages import stage
 from mpflow.planning.frequencies import resolving
 from mpflow.records.cell import Cell
 from mpflow.records.method import AUTO, Method
 from mpflow.records.schedule import Schedule
-from mpflow.registry import ESTIMATORS, SCHEMES
 from mpflow.study import Study
 from mpflow.study.names import nearest, pairs_with
 from mpflow.study.scans import at_point
 from mpflow.study.schema import located, points_of
 
-# By their patterns: the estimators of a study that names none, and those that `auto` starts from. The first that works.
+# By their families: the estimators of a study that names none, and those that `auto` starts from. The first that works.
 _DEFAULT = "mp{}-sliding"
 _FAMILIES = (_DEFAULT, "gk{}-sliding", "static", "tangent", "nemd")
 
@@ -30,15 +34,15 @@ class Grid:
         self.study, self.method = study, method or Method()
         self.physics = self.method.applied_to(physics_of(study))
         with located(study):
-            self.dynamics = dynamics = build(self.physics)
-        schemes = study.schemes or (dynamics.default_scheme,)
-        self.is_auto = study.estimators == (AUTO,) or not (study.estimators or member(_DEFAULT, dynamics, schemes[0]))
+            self.model = model = build(self.physics)
+        schemes = study.schemes or (default_scheme(model),)
+        self.is_auto = study.estimators == (AUTO,) or not (study.estimators or member(_DEFAULT, model, schemes[0]))
         self.pairings: dict[str, tuple[str, ...]] = {}
         for scheme in schemes:
             wanted = study.estimators
             if self.is_auto or not wanted:
                 families = [self.method.family] if self.method.family else _FAMILIES
-                wanted = (next(filter(None, (member(one, dynamics, scheme) for one in families)), "mp1-sliding"),)
+                wanted = (next(filter(None, (member(one, model, scheme) for one in families)), "mp1-sliding"),)
             # Sorted, so that their order in the study does not alter a batch.
             if estimators := tuple(sorted(name for name in wanted if pairs_with(name, scheme))):
                 self.pairings[scheme] = estimators
@@ -52,17 +56,17 @@ class Grid:
     @property
     def uses_window(self) -> bool:
         """Where replicas are cut into segments, the window also sets their length."""
-        return self.dynamics.ensemble.most_segments > 1 or any(one.uses_window for one in self.estimators)
+        return self.model.space.ensemble.most_segments > 1 or any(one.uses_window for one in self.estimators)
 
     def _cell(self, scheme: str, timestep: float) -> Cell:
         """What the estimators do not use stays out of the cell, so that changing it computes nothing again."""
-        study, names, segments = self.study, self.pairings[scheme], self.dynamics.ensemble.most_segments
+        study, names, segments = self.study, self.pairings[scheme], self.model.space.ensemble.most_segments
         assert study.time
         used = [ESTIMATORS[name] for name in names]
         window = study.window if study.window and (segments > 1 or any(one.uses_window for one in used)) else 0
         schedule = Schedule.from_times(timestep, study.burn_in or 0, study.time, window, segments)
         if study.frequencies and any(one.is_in_time for one in used):
-            schedule = resolving(schedule, study, self.dynamics.safe_timestep())
+            schedule = resolving(schedule, study, safe_timestep(self.model))
         if any(one.sliding for one in used) and not schedule.window_fits:
             problem = f"leaves a sliding estimator no time origins in a run of time {study.time:g}"
             raise StudyError(f"{problem}; shorten it or raise `time`", ("window",))
@@ -79,16 +83,16 @@ class Grid:
 
     def check(self) -> None:
         """Everything that can be refused before any work."""
-        study, dynamics = self.study, self.dynamics
+        study, model = self.study, self.model
         with located(study):
             for index, scheme in enumerate(study.schemes):
-                if scheme not in dynamics.schemes:
-                    problem = f"{scheme} does not integrate this kind of system; use {', '.join(dynamics.schemes)}"
+                if scheme not in schemes_of(model):
+                    problem = f"{scheme} does not integrate this kind of system; use {', '.join(schemes_of(model))}"
                     raise StudyError(problem, ("schemes", index))
             for estimator in self.estimators:
-                if why := estimator.refusal(dynamics):
+                if why := estimator.refusal(model):
                     raise StudyError(f"{estimator.name} {why}", ("estimators",))
-            if isinstance(study.eta, tuple) and len(study.eta) != len(forcings := dynamics.labels["forcing"]):
+            if isinstance(study.eta, tuple) and len(study.eta) != len(forcings := model.responses.labels["forcing"]):
                 raise StudyError(
                     f"has {len(study.eta)} entries for {len(forcings)} forcing(s); give one for each", ("eta",)
                 )
@@ -100,18 +104,21 @@ class Grid:
     def _check_frequencies(self) -> None:
         if not self.study.frequencies:
             return
-        if why := self.dynamics.lack(Ability.IN_TIME):
-            raise StudyError(why, ("frequencies",))
+        if isinstance(refusal := forcings_in_time(self.model), Refusal):
+            raise StudyError(str(refusal), ("frequencies",))
         if not any(one.is_in_time for one in self.estimators):
-            working = [member(family, self.dynamics, next(iter(self.pairings))) for family in _FAMILIES[:2]]
+            working = [member(family, self.model, next(iter(self.pairings))) for family in _FAMILIES[:2]]
             remedy = (
                 f"add {name} to `estimators`" if (name := working[0] or working[1]) else "neither takes this forcing"
             )
             raise StudyError(f"need a sliding MP or GK estimator; {remedy}", ("frequencies",))
 
     def _check_reference(self) -> None:
-        forcings = self.dynamics.labels["forcing"]
-        observables = [*self.dynamics.labels["observable"], *(one.observable for one in self.dynamics.derived)]
+        forcings = self.model.responses.labels["forcing"]
+        observables = [
+            *self.model.responses.labels["observable"],
+            *(one.observable for one in self.model.responses.derived),
+        ]
 
         def require(name: str, kind: str, known: list[str], *above: str) -> None:
             if name not in known:
@@ -146,7 +153,7 @@ def checked_points(study: Study) -> dict[str, Grid]:
     return grids
 
 
-def member(family: str, dynamics: Dynamics, scheme: str) -> str | None:
-    """The estimator of the highest order with that pattern that works on a system and a scheme."""
+def member(family: str, model: Model, scheme: str) -> str | None:
+    """The estimator of the highest order in that family that works on a system and a scheme."""
     names = (family.format(order) for order in range(SCHEMES[scheme].order, 0, -1))
-    return next((name for name in names if name in ESTIMATORS and not ESTIMATORS[name].refusal(dynamics)), None)
+    return next((name for name in names if name in ESTIMATORS and not ESTIMATORS[name].refusal(model)), None)

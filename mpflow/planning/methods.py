@@ -4,26 +4,32 @@ Work is counted in operations and never by a clock, so the choice is the same on
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mpflow.analysis.doubts.samples import events
 from mpflow.batches.sizing import sized
 from mpflow.batches.wiring import wire
-from mpflow.dynamics import physics_of
+from mpflow.dynamics.capabilities import default_scheme
+from mpflow.dynamics.control_variates.controls import Controls
+from mpflow.dynamics.physics import physics_of
+from mpflow.dynamics.tuning import best_sampler, control_axes
 from mpflow.errors import StudyError
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.messages import stage
-from mpflow.planning.cloud import cloud_of
 from mpflow.planning.fitting import Fitter
 from mpflow.planning.grid import Grid, member
 from mpflow.planning.pilot import Pilot, round_time
+from mpflow.planning.site_fitting import fit_on_a_lattice
+from mpflow.planning.training import training_sample
 from mpflow.records.cell import Cell
 from mpflow.records.method import Method
 from mpflow.records.plan import PlannedCell, Target
 from mpflow.records.schedule import Schedule
 from mpflow.records.series import Kind, Series
-from mpflow.registry import ESTIMATORS
 from mpflow.study.schema import located
 from mpflow.symbolic import Array
 
@@ -45,11 +51,11 @@ _BLENDS = (-1.0, 2.0)  # the least and the most share of MP
 
 def sampler_of(grid: Grid) -> Method:
     """A motion that is made to mix, where the study's own is not needed. Times that it sets are for its own."""
-    study, dynamics = grid.study, grid.dynamics
+    study, model = grid.study, grid.model
     by_name = not grid.is_auto and not any(one.needs_the_motion for one in grid.estimators)
-    if study.frequencies or not (by_name or (grid.is_auto and member(_STATIC, dynamics, dynamics.default_scheme))):
+    if study.frequencies or not (by_name or (grid.is_auto and member(_STATIC, model, default_scheme(model)))):
         return Method()
-    tuning = dynamics.best_sampler()
+    tuning = best_sampler(model)
     if study.timesteps or study.window or study.time or study.burn_in:
         tuning.pop("gamma", None)
     return Method(_STATIC if tuning and grid.is_auto else "", tuning)
@@ -70,8 +76,8 @@ class Trials:
 
     def __init__(self, grid: Grid, pilot: Pilot) -> None:
         self.grid, self.pilot = grid, pilot
-        self.scheme, self.dynamics = pilot.scheme, pilot.dynamics
-        study, segments = grid.study, grid.dynamics.ensemble.most_segments
+        self.scheme, self.model = pilot.scheme, pilot.model
+        study, segments = grid.study, grid.model.space.ensemble.most_segments
         assert study.timesteps and study.time and study.window
         # A user's large timestep may be unstable on purpose.
         self.timestep, self.cells = min(max(study.timesteps), pilot.timestep), len(study.timesteps) * len(grid.pairings)
@@ -84,14 +90,14 @@ class Trials:
         self.trials: list[_Trial] = []
 
     def _cell(self, method: Method, families: list[str]) -> Cell:
-        names = tuple(sorted(filter(None, (member(one, self.dynamics, self.scheme) for one in families))))
-        physics = method.applied_to(physics_of(self.dynamics.study))
+        names = tuple(sorted(filter(None, (member(one, self.model, self.scheme) for one in families))))
+        physics = method.applied_to(physics_of(self.model.study))
         return sized(Cell(physics, self.scheme, names, self.schedule, self.pilot.seed, purpose="trial"))
 
     def _measure(self, method: Method, families: list[str]) -> dict[str, _Trial]:
         """On one set of trajectories. Nothing if they diverge."""
         cell, found = self._cell(method, families), {}
-        replicas = self.dynamics.ensemble.pilot_replicas(_TRIAL_SECONDS / cell.seconds, _TRIAL_REPLICAS)
+        replicas = self.model.space.ensemble.pilot_replicas(_TRIAL_SECONDS / cell.seconds, _TRIAL_REPLICAS)
         (sampled,) = self.pilot.sample([PlannedCell(cell, Target(replicas))], "pilot")
         for family in families if sampled.replicas else ():
             alone = self._cell(method, [family])
@@ -131,7 +137,7 @@ class Trials:
     def _replicas(self) -> float:
         """That the best method so far would take, in each cell."""
         study = self.grid.study
-        fewest = self.dynamics.ensemble.fewest_replicas(self.schedule.segments)
+        fewest = self.model.space.ensemble.fewest_replicas(self.schedule.segments)
         return study.replicas or max(float(self._best.variances.max()) / (study.tolerance or 1) ** 2, fewest)
 
     def _seconds_ahead(self) -> float:
@@ -157,18 +163,26 @@ class Trials:
                 variances = np.maximum(gk + slope * share + bend * share**2, half.variances / 100)
                 self.trials.append(replace(half, method=half.method.with_tuning(blend=share), variances=variances))
 
+    def _fitter(self, family: str) -> Callable[[bool], Controls | None] | None:
+        """What fits control variates, for the static estimator or for the others. It is None if no sample can be had."""
+        model, window, timestep, seed = self.model, self.grid.study.window or 0, self.pilot.timestep, self.pilot.seed
+        if model.space.count > 1:
+            return partial(fit_on_a_lattice, model, timestep, window, seed)
+        if not (sample := training_sample(model, timestep, window, seed)):
+            return None
+        cost = wire(self.pilot.physics, self.scheme, self._cell(Method(), [family]).estimators).step_cost()
+        most = np.clip(_FUNCTIONS_A_ROOT_SECOND * (self._seconds_ahead() / len(model.responses)) ** 0.5, *_FUNCTIONS)
+        return Fitter(model, sample, cost, window, int(most)).fit
+
     def _try_controls(self, families: list[str]) -> None:
         stage(f"fitting control variates for {self.grid.study.name}")
-        window, seconds = self.grid.study.window or 0, self._seconds_ahead()
-        if not (cloud := cloud_of(self.dynamics, self.pilot.timestep, window, self.pilot.seed)):
+        if not (fit := self._fitter(families[0])):
             return
-        cost = wire(self.pilot.physics, self.scheme, self._cell(Method(), families[:1]).estimators).step_cost()
-        most = np.clip(_FUNCTIONS_A_ROOT_SECOND * (seconds / len(self.dynamics.responses)) ** 0.5, *_FUNCTIONS)
-        fitter = Fitter(self.dynamics, cloud, cost, window, int(most))
-        sliding = [family for family in families if family != _STATIC]
-        ways = [sliding, [_STATIC] * (_STATIC in families)]
-        for way in filter(None, ways[:: -1 if self._best.method.family == _STATIC else 1]):
-            if self._seconds_ahead() > _WORTH_A_FIT and (controls := fitter.fit(static=way == [_STATIC])):
+        ways = [[family for family in families if family != _STATIC], [_STATIC] if _STATIC in families else []]
+        if self._best.method.family == _STATIC:
+            ways.reverse()
+        for way in filter(None, ways):
+            if self._seconds_ahead() > _WORTH_A_FIT and (controls := fit(way == [_STATIC])):
                 self._try_plain(self.grid.method.sampler.with_tuning(controls=controls.to_plain()), way)
 
     def _try_tangents(self) -> None:
@@ -185,25 +199,26 @@ class Trials:
 
     def best_method(self) -> Method:
         """For `auto`; or for a tangent that is asked for by name, only its damping."""
-        grid, dynamics = self.grid, self.dynamics
+        grid, model = self.grid, self.model
         families = [_STATIC] if grid.method.tuning else [_MP, _GK, _BLEND, _STATIC]
         is_in_time = bool(grid.study.frequencies) and grid.is_auto  # whatever else is tried keeps only χ(0)
         families = [_MP, _GK] if is_in_time else families
-        families = [family for family in families if grid.is_auto and member(family, dynamics, self.scheme)]
+        families = [family for family in families if grid.is_auto and member(family, model, self.scheme)]
         if families:
             self._try_plain(grid.method, families)
         is_smooth = "rungs" not in grid.method.tuning  # no polynomial cancels the variance between wells
-        has_controls = is_smooth and not is_in_time and dynamics.control_axes()
+        is_whole = model.space.count == grid.model.space.count  # a fit to a smaller lattice would not suit the whole
+        has_controls = is_smooth and is_whole and not is_in_time and control_axes(model)
         if self.trials and has_controls and self._seconds_ahead() > _WORTH_A_FIT:
             self._try_controls(families)
-        has_tangent = not grid.method.tuning and not is_in_time and member(_TANGENT, dynamics, self.scheme)
+        has_tangent = not grid.method.tuning and not is_in_time and member(_TANGENT, model, self.scheme)
         if has_tangent and (not self.trials or self._gain() < 2) and (not families or self._is_long()):
             self._try_tangents()
         if not self.trials and not families and has_tangent:
             with located(grid.study):
                 raise StudyError("the tangent diverged at every damping; use smaller `timesteps`", ("estimators",))
         if not self.trials:  # its divergence is for the run to report
-            return replace(grid.method, family=grid.estimators[0].pattern)
+            return replace(grid.method, family=grid.estimators[0].family)
         return replace(self._best.method, family=self._best.method.family * grid.is_auto, gain=self._gain())
 
     def _gain(self) -> float:

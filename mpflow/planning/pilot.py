@@ -13,9 +13,12 @@ from mpflow.analysis.decay import Decay
 from mpflow.analysis.significance import beyond_noise
 from mpflow.batches.sizing import sized
 from mpflow.batches.wiring import wire
-from mpflow.dynamics import build, physics_of, probed
+from mpflow.dynamics.capabilities import default_scheme
+from mpflow.dynamics.diagnostics.pilot_studies import pilot_study
+from mpflow.dynamics.diagnostics.relaxation import relaxation_time, settling_time
+from mpflow.dynamics.diagnostics.timesteps import safe_timestep
+from mpflow.dynamics.physics import build, physics_of, probed
 from mpflow.errors import MpflowError
-from mpflow.estimators.sliding import AUTOCORRELATION
 from mpflow.planning.grid import Grid, member
 from mpflow.records.cell import Cell
 from mpflow.records.moments import estimate_from
@@ -61,22 +64,22 @@ class Pilot:
     """It does nothing until it is asked. It has less patience where the study `can_give_way` to another method."""
 
     def __init__(self, grid: Grid, sample: Sampler, can_give_way: bool = False) -> None:
-        self.physics = grid.method.sampler.applied_to(physics_of(grid.dynamics.pilot_study()))
-        self.seed, self.sample, self.dynamics = grid.study.seed, sample, build(self.physics)
-        self.scheme, self.timestep = self.dynamics.default_scheme, round_timestep(self.dynamics.safe_timestep())
-        self.patience = self.dynamics.ensemble.pilot_patience * (_IMPATIENCE if can_give_way else 1)
-        response = None if self.dynamics.tuning else member("mp{}-sliding", self.dynamics, self.scheme)
+        self.physics = grid.method.sampler.applied_to(physics_of(pilot_study(grid.model)))
+        self.seed, self.sample, self.model = grid.study.seed, sample, build(self.physics)
+        self.scheme, self.timestep = default_scheme(self.model), round_timestep(safe_timestep(self.model))
+        self.patience = self.model.space.ensemble.pilot_patience * (_IMPATIENCE if can_give_way else 1)
+        response = None if self.model.tuning else member("mp{}-sliding", self.model, self.scheme)
         # f's own correlation shows a slow mode far more clearly than its response does.
-        self.estimators = (AUTOCORRELATION.name, *filter(None, [response]))
+        self.estimators = ("autocorrelation", *filter(None, [response]))
 
     def time_worth(self, seconds: float) -> float:
         """The time that one replica covers in that much work."""
         return seconds * 1e9 / wire(self.physics, self.scheme, self.estimators).step_cost() * self.timestep
 
     def _stage(self, physics: str, window: float, seconds: float, longest_time: float) -> PlannedCell:
-        ensemble = self.dynamics.ensemble
+        ensemble = self.model.space.ensemble
         time = min(ensemble.pilot_time(window, self.time_worth(seconds)), max(longest_time, 4 * window))
-        burn_in = max(window, self.dynamics.settling_time)
+        burn_in = max(window, settling_time(self.model))
         schedule = Schedule.from_times(self.timestep, burn_in, time, window, ensemble.most_segments)
         cell = sized(Cell(physics, self.scheme, self.estimators, schedule, self.seed, purpose="pilot"))
         return PlannedCell(
@@ -90,7 +93,7 @@ class Pilot:
             if found.replicas:
                 return found
             self.timestep /= 2
-        cause = "has a well deep enough to hold its replicas" if self.dynamics.can_escape else "has a steady state"
+        cause = "has a well deep enough to hold its replicas" if self.model.steady_state.well else "has a steady state"
         raise MpflowError(
             f"the pilot run diverged with {self.scheme} at every timestep down to {2 * self.timestep:g}; "
             f"check that the `system` {cause}, and stays inside the domain of its expressions"
@@ -117,7 +120,7 @@ class Pilot:
 
     def relaxation(self, longest: float) -> Relaxation:
         """Starts from the system's slowest mode, lengthens the window until nothing calls for more, and looks on."""
-        window = round_time(max(_FIRST_STEPS * self.timestep, _FIRST_DECAY_TIMES * self.dynamics.relaxation_time()))
+        window = round_time(max(_FIRST_STEPS * self.timestep, _FIRST_DECAY_TIMES * relaxation_time(self.model)))
         while window <= longest and self.affords(window):
             last_signal, wanted = self._read(window)
             if wanted <= _CLOSE_ENOUGH * window:

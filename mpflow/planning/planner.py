@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from mpflow.analysis.doubts.window import FEWEST_DECAY_TIMES
+from mpflow.dynamics.diagnostics.relaxation import relaxation_time
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.messages import log
 from mpflow.planning.choices import REPLICA_SHARES, Choices, choose, gentle_strengths
 from mpflow.planning.corrections import corrections_to, is_still_sound, order_of_names
@@ -16,7 +18,6 @@ from mpflow.planning.grid import Grid
 from mpflow.records.cell import Cell
 from mpflow.records.method import AUTO
 from mpflow.records.plan import Plan, PlannedCell, Sampler, Target, request_of
-from mpflow.registry import ESTIMATORS
 from mpflow.study import Study, limits
 from mpflow.study.schema import ambiguities_of
 from mpflow.versions import NUMERICS_VERSION
@@ -52,12 +53,12 @@ def make_plan(grid: Grid, sample: Sampler, stored: Sequence[Plan] = ()) -> Plan:
 def _fault(plan: Plan, grid: Grid) -> str | None:
     """What today's checks hold against a stored plan, before anything is run."""
     grid = choices_of(plan).grid_of(grid.study) if plan.method.tuning else grid
-    if refused := [name for name in plan.estimators if ESTIMATORS[name].refusal(grid.dynamics)]:
+    if refused := [name for name in plan.estimators if ESTIMATORS[name].refusal(grid.model)]:
         return f"{refused[0]} cannot work on this system"
     if (
         "window" in plan.chosen
         and not plan.doubts
-        and plan.chosen["window"] < FEWEST_DECAY_TIMES * grid.dynamics.relaxation_time()
+        and plan.chosen["window"] < FEWEST_DECAY_TIMES * relaxation_time(grid.model)
     ):
         return f"its window of {plan.chosen['window']:g} cuts off the system's slowest mode"
     if "eta" in plan.chosen and np.any(
@@ -118,7 +119,7 @@ def draw_up(study: Study, choices: Choices, stored: Sequence[Plan] = ()) -> Plan
 
 def _target(cell: Cell, grid: Grid, share: float) -> Target:
     study = grid.study
-    fewest = grid.dynamics.ensemble.fewest_replicas(cell.schedule.segments)
+    fewest = grid.model.space.ensemble.fewest_replicas(cell.schedule.segments)
     if study.replicas:
         return Target(max(round(share * study.replicas), min(fewest, study.replicas)))
     assert study.tolerance

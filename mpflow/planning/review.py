@@ -7,6 +7,7 @@ from itertools import cycle
 from mpflow.analysis.datasets import look_at
 from mpflow.analysis.limit import lasting_bias
 from mpflow.batches.stopping import replicas_needed, worst_stderr
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.messages import duration, log
 from mpflow.planning.amendments import amended
 from mpflow.planning.choices import REPLICA_SHARES, listed
@@ -14,7 +15,6 @@ from mpflow.planning.grid import Grid
 from mpflow.planning.pilot import Pilot
 from mpflow.planning.planner import study_as_asked
 from mpflow.records.plan import Plan, PlannedCell, Sampled, Sampler, Target
-from mpflow.registry import ESTIMATORS
 
 _MOST_AMENDMENTS = 4
 _MOST_BIAS = 0.9  # of the tolerance: the noise would have to fall to under half of it

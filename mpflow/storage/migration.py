@@ -25,19 +25,20 @@ def _sizes_of_format_1(multiples: int, has_particles: bool) -> tuple[int, ...]:
     return tuple(unit * max(least, multiples // share) for share in _RAMP)
 
 
-def _as_it_was_cut(cell: Cell, addresses: list[str]) -> Cell:
-    """The cell with the address and the sizes of its stored batches, if it has any.
+def _as_it_was_cut(cell: Cell, addresses: dict[str, int]) -> Cell:
+    """The cell with the address and the sizes of its stored batches. `addresses` gives each one's numerics version.
 
     Format 1 does not store the sizes, but its address is a hash that covers them, and they depend on one whole number.
     So that number is found by trial, whatever today's count of a step's work would make of the cell.
     """
     has_particles = not {"chain", "fluid"}.isdisjoint(json.loads(cell.physics)["system"])
-    prefix = hashlib.sha256((json.dumps([_NUMERICS_VERSION, cell.describe()], sort_keys=True)[:-1] + ", ").encode())
-    for multiples in range(1, _MOST_MULTIPLES) if addresses else ():
-        sizes, digest = _sizes_of_format_1(multiples, has_particles), prefix.copy()
-        digest.update(f"{list(sizes)}]".encode())
-        if (address := digest.hexdigest()[:24]) in addresses:
-            return replace(cell, address=address, sizes=sizes)
+    for address, version in reversed(addresses.items()):
+        prefix = hashlib.sha256((json.dumps([version, cell.describe()], sort_keys=True)[:-1] + ", ").encode())
+        for multiples in range(1, _MOST_MULTIPLES):
+            sizes, digest = _sizes_of_format_1(multiples, has_particles), prefix.copy()
+            digest.update(f"{list(sizes)}]".encode())
+            if digest.hexdigest().startswith(address):
+                return replace(cell, address=address, sizes=sizes)
     return cell
 
 
@@ -54,7 +55,7 @@ def plans_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Calla
     except (OSError, ValueError, LookupError, TypeError):
         return []
     physics = json.dumps({key: value for key, value in study.items() if key in physical_keys})
-    groups = {path.name: read_attributes(path).get("cell") for path in sorted(folder.glob("batches/*/"))}
+    groups = {path.name: read_attributes(path) for path in sorted(folder.glob("batches/*/"))}
 
     def planned(entry: dict[str, Any], is_evidence: bool = False) -> PlannedCell:
         estimators, schedule = tuple(entry["estimators"]), Schedule(**entry["schedule"])
@@ -63,7 +64,8 @@ def plans_of_format_1(folder: Path, physical_keys: tuple[str, ...], sized: Calla
         if is_evidence:  # that release's pilot always had this seed, and its manifest left this estimator out
             cell = replace(cell, estimators=tuple(sorted({"autocorrelation", *estimators})), seed=1, purpose="pilot")
         cell = sized(cell)
-        addresses = [name for name, description in groups.items() if description == cell.describe()]
+        own = {name: group for name, group in groups.items() if group.get("cell") == cell.describe()}
+        addresses = {name: group.get("numerics_version", _NUMERICS_VERSION) for name, group in own.items()}
         return PlannedCell(_as_it_was_cut(cell, addresses), Target(entry["replicas"]))
 
     cells = tuple(map(planned, entries))

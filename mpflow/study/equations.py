@@ -10,13 +10,12 @@ import numpy as np
 import sympy as sp
 
 from mpflow.errors import Key, StudyError
-from mpflow.registry import SYSTEMS
 from mpflow.study import fields, limits
 from mpflow.study.expressions import ExpressionError, identifier, names_in
 from mpflow.study.fluid_equations import fluid_expressions, names_in_observables, names_of_a_particle
 from mpflow.study.language import FREE_INDEX, Language, Walker
 from mpflow.study.names import nearest
-from mpflow.study.system import LOOPED, Initial, System, Walls, by_identifier
+from mpflow.study.system import Initial, System, Walls, by_identifier
 from mpflow.study.tables import TableFunction, energy_tables
 from mpflow.symbolic import Array, Expr, Knob, Symbol, coordinates, evaluate, number
 from mpflow.symbolic.indices import SITE
@@ -37,14 +36,14 @@ class Shift:
 
 @dataclass(frozen=True)
 class Equations:
-    """Constants are numbers here, except those in `varied`, whose sensitivity is asked.
+    """A study's expressions, in which constants are numbers, except those in `varied`, whose sensitivity is asked.
 
     Where indices are kept as loops, a vector has one component, which is written for any site.
     """
 
-    kind: str  # its name among the systems
+    is_looped: bool
     dimension: int
-    system: dict[str, Expr]  # by study key: potential, force, drift, diffusion, bond, onsite, pair
+    system: dict[str, Expr]  # by study key, such as potential, drift, bond or pair
     forcings: dict[str, tuple[Expr, ...] | Symbol]  # components, or a parameter
     observables: dict[str, Expr]
     varied: dict[Symbol, Expr]
@@ -58,22 +57,24 @@ class Equations:
 
 
 class _Reader:
-    """`written` has the text of those numeric keys that hold a parameter."""
+    """Parses the expressions of one system. `written` has the text of those numeric keys that hold a parameter."""
 
     def __init__(
         self, system: System, dimension: int, is_looped: bool, varied: set[str], scanned: Iterable[str], written: Any
     ) -> None:
         self.system, self.dimension, self.is_looped = system, dimension, is_looped
+        self.size = dimension if system.chain and is_looped else system.size
         values: dict[str, float] = {"size": system.size} if system.size else {}
-        if has_bath := "beta" in SYSTEMS[system.kind].keys:
+        if has_bath := "beta" in system.keys:
             values |= {"beta": system.beta, "gamma": system.gamma}
-        if "mass" in SYSTEMS[system.kind].keys and isinstance(system.mass, float):
+        if "mass" in system.keys and isinstance(system.mass, float):
             values["mass"] = system.mass
         self.of_propulsion = []
         for key in ("speed", "persistence") if system.fluid and system.fluid.active else ():
             with suppress(ValueError):  # it is written with the parameters
                 values[key] = fields.real(getattr(system.fluid and system.fluid.active, key))
-                self.of_propulsion += [key] * (key not in system.parameters and key not in system.definitions)
+                if key not in system.parameters and key not in system.definitions:
+                    self.of_propulsion.append(key)
         taken = {*map(identifier, system.variables or ()), *by_identifier(system.definitions)}
         values = {name: value for name, value in values.items() if name not in taken}
         self.numbers = {name: number(value) for name, value in (values | by_identifier(system.parameters)).items()}
@@ -90,8 +91,8 @@ class _Reader:
             name: TableFunction(name, table, periods, roles.get(name))
             for name, table in by_identifier(system.tables).items()
         }
-        self.language = Language(self.numbers, by_identifier(system.definitions), self.tables, system.size, is_looped)
-        self.bath = {key: self._in_parameters(key, written) for key in _BATH * has_bath}
+        self.language = Language(self.numbers, by_identifier(system.definitions), self.tables, self.size, is_looped)
+        self.bath = {key: self._in_parameters(key, written) for key in (_BATH if has_bath else ())}
         followed = (key for key in self.bath if key in written and key in values and key not in system.parameters)
         self.symbols |= {key: self.bath[key].item() for key in followed if key not in varied}
 
@@ -113,9 +114,9 @@ class _Reader:
         return Shift(float(beta), float(gamma), mass)
 
     def names(self, letters: str) -> dict[str, Symbol]:
-        """Of the coordinates with these letters, unless they go by their index alone."""
+        """The names of the coordinates with these letters, unless they go by their index alone."""
         named: dict[str, Symbol] = {}
-        for letter in letters * (not self.is_looped):
+        for letter in "" if self.is_looped else letters:
             own = coordinates(letter, self.dimension)
             prefix = "" if letter == self.system.letters[0] else f"{letter}_"
             named |= {identifier(prefix + name): q for name, q in zip(self.system.variables or (), own, strict=False)}
@@ -132,8 +133,10 @@ class _Reader:
             ", ".join(shown) if len(shown) < (9 if isinstance(letters, str) else 20) else f"{shown[0]} to {shown[-1]}"
         )
         indexed = letters if isinstance(letters, str) else ""
-        listed = ", ".join(f"{letter}[{FREE_INDEX}]" for letter in indexed) if self.system.size else listed
-        hint = f"here the coordinates are {listed}, and " * bool(listed) + "constants go under system.parameters"
+        listed = ", ".join(f"{letter}[{FREE_INDEX}]" for letter in indexed) if self.size and indexed else listed
+        hint = "constants go under system.parameters"
+        if listed:
+            hint = f"here the coordinates are {listed}, and {hint}"
         try:  # first with numbers, which shows any overflow
             fixed = Walker(self.language, self.numbers | names, hint, indexed, site).parse(text)
             if self.symbols == self.numbers:
@@ -167,10 +170,16 @@ class _Reader:
             }
         if system.fluid:
             return fluid_expressions(system.fluid, self.parse, {key: self.symbols[key] for key in self.of_propulsion})
+        terms = {
+            name: {key: self.parse(text, {}, ("system", "terms", name, key)) for key, text in arguments.items()}
+            for name, arguments in system.terms.items()
+        }
         if system.potential:
             force = self.vector(system.force, "q", "system", "force") if system.force else ()
-            return {"potential": self.parse(system.potential, "q", ("system", "potential")), "force": force}
-        return {"drift": self.vector(system.drift or (), "y", "system", "drift"), "diffusion": self.diffusion()}
+            potential = self.parse(system.potential, "q", ("system", "potential"))
+            return {"potential": potential, "force": force, "terms": terms}
+        drift = self.vector(system.drift or (), "y", "system", "drift")
+        return {"drift": drift, "diffusion": self.diffusion(), "terms": terms}
 
     def walls(self) -> dict[Symbol, Walls]:
         """The bare letter stands for all coordinates."""
@@ -201,6 +210,8 @@ def read_equations(
     vectors = {name: entry for name, entry in forcings.items() if isinstance(entry, tuple)}
     dimension, lists = _dimension(system, vectors), _lists(system, vectors)
     is_looped = _is_looped(system, lists)
+    if system.chain and observables:
+        dimension, lists, is_looped = _sites_of_a_chain(system.chain.sites, vectors), {}, True
     _check_lengths(system, lists, initial, dimension)
     known = [name for name in _Reader(system, dimension, is_looped, set(), (), {}).numbers if name != "size"]
     for name, parameter in parameters.items():
@@ -209,17 +220,17 @@ def read_equations(
             raise StudyError(f"{problem}, or beta, gamma or a single mass", ("forcings", name, "parameter"))
 
     reader = _Reader(system, dimension, is_looped, set(parameters.values()), scanned, written)
-    pushed: Names = system.letters
-    observed: Names = system.letters
+    pushed: Names = system.process.letters
+    observed: Names = system.process.letters
     if system.fluid:
-        has_momenta = "mass" in SYSTEMS[system.kind].keys
+        has_momenta = "mass" in system.keys
         pushed, observed = (names(system.fluid, has_momenta) for names in (names_of_a_particle, names_in_observables))
     parsed: dict[str, tuple[Expr, ...] | Symbol] = {
         name: reader.vector(vectors[name], pushed, "forcings", name) if name in vectors else sp.Symbol(parameters[name])
         for name in forcings
     }
     return Equations(
-        LOOPED.format(system.kind) if is_looped else system.kind,
+        is_looped,
         dimension,
         reader.system_expressions(),
         parsed,
@@ -229,6 +240,17 @@ def read_equations(
         reader.walls(),
         tuple(spline for table in reader.tables.values() for spline in table.splines),
     )
+
+
+def _sites_of_a_chain(sites: int, vectors: Mapping[str, tuple[str, ...]]) -> int:
+    """A chain with forcings and observables of its own is written with indices, as a system of that `size` is."""
+    if sites > limits.SIZE:
+        problem = f"with its own forcing and observables, a chain has at most {limits.SIZE}; use `measure: conductance`"
+        raise StudyError(problem, ("system", "chain", "sites"))
+    for name, vector in vectors.items():
+        if len(vector) > 1:
+            raise StudyError("of a chain is one expression for all sites, in q[i], p[i] and i", ("forcings", name))
+    return sites
 
 
 def _dimension(system: System, vectors: Mapping[str, tuple[str, ...]]) -> int:
@@ -265,7 +287,6 @@ def _is_looped(system: System, lists: Mapping[Key, int]) -> bool:
     if (system.size or 0) <= limits.UNROLLED:
         return False
     singled = [*lists, *(("system", "bounds", name) for name in system.bounds if name != system.letters[0])]
-    singled += [("system", "dynamics")] * (LOOPED.format(system.kind) not in SYSTEMS)
     if singled and (system.size or 0) > limits.DIMENSION:
         problem = (
             f"is for a `size` of at most {limits.DIMENSION}; beyond, give one value or one expression for all sites"

@@ -3,8 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+from mpflow.catalogue import ESTIMATORS, SCHEMES
 from mpflow.records.method import AUTO
-from mpflow.registry import ESTIMATORS, SCHEMES
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -13,7 +13,7 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 
 def scheme_name(text: str) -> str:
-    """Any case, and O for C as in the molecular dynamics literature."""
+    """The name of a scheme that is written in any case, or with O for C as in the molecular dynamics literature."""
     word = text.strip().upper().replace("O", "C")
     name = word if word in SCHEMES else text.strip().lower()
     if name not in SCHEMES:
@@ -22,7 +22,7 @@ def scheme_name(text: str) -> str:
 
 
 def estimator_names() -> list[str]:
-    """Those that a study may ask for."""
+    """The estimators that a study may ask for."""
     return [name for name, estimator in ESTIMATORS.items() if estimator.is_listed]
 
 

@@ -8,10 +8,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import PrivateAttr, ValidationError
 
+from mpflow.catalogue import SCHEMES
 from mpflow.errors import StudyError
 from mpflow.records.doubt import Doubt
 from mpflow.records.method import AUTO
-from mpflow.registry import SCHEMES, SYSTEMS
 from mpflow.study import ambiguities, fields, limits, names, scans, short_forms
 from mpflow.study.equations import Equations, read_equations
 from mpflow.study.expressions import identifier
@@ -190,7 +190,7 @@ class Study(Section):
     def to_dict(self) -> dict[str, Any]:
         """The keys as plain data, from which the same study can be built again."""
         keys = self.model_dump(exclude_none=True)
-        taken, keys["system"] = SYSTEMS[self.system.kind].keys | COMMON_KEYS, keys["system"] | self._numbers
+        taken, keys["system"] = self.system.keys, keys["system"] | self._numbers
         keys["system"] = {key: value for key, value in keys["system"].items() if key in taken and value != {}}
         keys["initial"] = {letter: point for letter, point in keys["initial"].items() if point}
         return {key: value for key, value in keys.items() if value not in ([], {})}
@@ -275,8 +275,9 @@ def _first_problem(error: ValidationError) -> StudyError:
 def _check_forcings(study: Study) -> None:
     if study.forcing and study.forcings:
         raise StudyError("give `forcing` or `forcings`, not both", ("forcings",))
-    allowed = SYSTEMS[study.system.kind].measures
-    if study.measure not in allowed and (study.measure or not (study.system.letters or study.system.fluid)):
+    allowed = study.system.measures
+    is_a_bare_chain = study.system.chain and not (study.measure or study.named_forcings or study.observables)
+    if (study.measure and study.measure not in allowed) or is_a_bare_chain:
         remedy = f"`measure: {' or '.join(allowed)}`" if allowed else "`forcing` and `observables`"
         raise StudyError(f"this kind of system takes {remedy}", ("measure",))
     for key, given in (("forcing", study.named_forcings), ("observables", study.observables)):

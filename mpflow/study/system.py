@@ -8,12 +8,13 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from mpflow.registry import SYSTEMS
+from mpflow import catalogue
 from mpflow.study import fields, limits
 from mpflow.study.expressions import ALSO_NAMES, FUNCTIONS, identifier, names_in
 from mpflow.study.fields import SCALAR, InnerError, Section, list_of, many, one_of, reads, words
 from mpflow.study.fluid import Fluid
 from mpflow.study.language import FREE_INDEX, Language, Walker, circle_in
+from mpflow.study.names import nearest
 from mpflow.study.table_grids import Table, read_table
 from mpflow.symbolic import number
 
@@ -27,19 +28,29 @@ Walls = tuple[float | None, float | None]
 NUMERIC_KEYS = ("period", "beta", "gamma", "mass")
 PLACING_KEYS = ("size", "bounds")  # and these
 COMMON_KEYS = frozenset({"parameters", "definitions"})  # that every kind of system takes
-LOOPED = "{} in loops"  # the name of the kind that takes a large `size`
-BROWNIAN_FLUID = "overdamped fluid"
 _KINDS = ("potential", "drift", "chain", "fluid")
+_OF_FORMULAS = ("period", "variables", "size", "bounds", "tables", "terms")
+# The keys that each kind takes, beside the common ones and those of its process.
+_KEYS = {
+    "potential": ("potential", "dynamics", "force", *_OF_FORMULAS),
+    "drift": ("drift", *_OF_FORMULAS),
+    "chain": ("chain", "tables"),
+    "fluid": ("fluid", "tables"),
+}
 _CALCULI = ("ito", "stratonovich")
 _OPTIONAL = {"type": ["number", "string", "null"]}
 
 
-def _dynamics_names() -> list[str]:
-    return [name for name, kind in SYSTEMS.items() if "potential" in kind.keys and not name.endswith(LOOPED.format(""))]
-
-
-def _dynamics(value: Any) -> Any:
-    return one_of(*_dynamics_names())(value)
+def _terms(value: Any) -> dict[str, dict[str, str]]:
+    terms: dict[str, dict[str, str]] = fields.named(fields.named(fields.text))(value)
+    for name, arguments in terms.items():
+        if name not in catalogue.TERMS:
+            raise InnerError(
+                f"unknown term{nearest(name, catalogue.TERMS)}; the extension page says how to add one", name
+            )
+        if set(arguments) != set(wanted := catalogue.TERMS[name].arguments):
+            raise InnerError(f"takes exactly the constants {', '.join(wanted)}", name)
+    return terms
 
 
 def _name(name: Any) -> str:
@@ -143,7 +154,7 @@ class System(Section):
 
     potential: Annotated[str | None, reads(fields.text, SCALAR)] = None
     """V, in q1..qd."""
-    dynamics: Annotated[str, reads(_dynamics, lambda: words(*_dynamics_names()))] = "langevin"
+    dynamics: Annotated[str, reads(one_of(*catalogue.PROCESSES), words(*catalogue.PROCESSES))] = "langevin"
     """The dynamics in that potential."""
     drift: Vector = None
     """The drift of an SDE, in y1..yd."""
@@ -176,6 +187,8 @@ class System(Section):
     """Reflecting walls, as [lower, upper] by coordinate."""
     tables: Annotated[dict[str, Table], reads(_named(read_table, limits.DIMENSION), fields.by_name({}))] = {}  # noqa: RUF012
     """Functions of one or two variables, each through the values in a file."""
+    terms: Annotated[dict[str, dict[str, str]], reads(_terms, fields.by_name(fields.by_name(SCALAR)))] = {}  # noqa: RUF012
+    """Further terms of the force that an extension has added, each with its constants."""
 
     @model_validator(mode="before")
     @classmethod
@@ -217,19 +230,20 @@ class System(Section):
     def _one_kind(self) -> Self:
         if sum(getattr(self, key) is not None for key in _KINDS) != 1:
             raise ValueError("give exactly one of potential, drift, chain and fluid")
-        for key in sorted(self.model_fields_set - SYSTEMS[self.kind].keys - COMMON_KEYS):
+        for key in sorted(self.model_fields_set - self.keys):
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise InnerError(f"has no meaning for this kind of system ({self.kind}); remove it", key)
         if self.drift is not None and self.diffusion is None:
             raise InnerError("is missing: an SDE needs a diffusion, such as [[1]]", "diffusion")
-        if not self.letters and not isinstance(self.mass, float):
+        if (self.chain or self.fluid) and not isinstance(self.mass, float):
             raise InnerError("must be one number; a fluid's `species` may each have their own", "mass")
         return self
 
     @model_validator(mode="after")
     def _one_meaning_for_each_name(self) -> Self:
-        meanings = dict.fromkeys([*self.letters, FREE_INDEX] * bool(self.size), "has a meaning where there is a `size`")
-        momenta = [f"p_{name}" for name in self.variables or ()] * ("p" in self.letters)
+        indexed = [*self.letters, FREE_INDEX] if self.size else []
+        meanings = dict.fromkeys(indexed, "has a meaning where there is a `size`")
+        momenta = [f"p_{name}" for name in self.variables or ()] if "p" in self.letters else []
         groups: dict[str, Any] = {"variables": [*(self.variables or ()), *momenta], "parameters": self.parameters}
         groups |= {"definitions": self.definitions, "tables": self.tables}
         for key, names in groups.items():
@@ -240,14 +254,41 @@ class System(Section):
         return self
 
     @property
+    def layout(self) -> str:
+        """Which of the keys potential, drift, chain and fluid it has."""
+        return next(key for key in _KINDS if getattr(self, key) is not None)
+
+    @property
     def kind(self) -> str:
-        if self.fluid and self.dynamics == "overdamped":
-            return BROWNIAN_FLUID
-        return next((key for key in ("drift", "chain", "fluid") if getattr(self, key) is not None), self.dynamics)
+        """What it is called in an error."""
+        if self.layout == "fluid" and self.dynamics != "langevin":
+            return f"{self.dynamics} fluid"
+        return self.dynamics if self.layout == "potential" else self.layout
+
+    @property
+    def process(self) -> catalogue.ProcessEntry:
+        """Its equation of motion."""
+        if self.layout == "drift":
+            return catalogue.ITO
+        return catalogue.PROCESSES["langevin" if self.layout == "chain" else self.dynamics]
+
+    @property
+    def keys(self) -> frozenset[str]:
+        """The keys that have a meaning for it."""
+        keys = COMMON_KEYS | {*_KEYS[self.layout], *self.process.keys}
+        return keys | {"dynamics"} if self.kind.endswith(" fluid") else keys
 
     @property
     def letters(self) -> str:
-        return SYSTEMS[self.kind].letters
+        """The letters of the coordinates in its expressions. A chain and a fluid have other names for theirs."""
+        return "" if self.chain or self.fluid else self.process.letters
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """The values of `measure` that it takes."""
+        if self.layout == "fluid":
+            return ("mobility", "viscosity") if "p" in self.process.letters else ("mobility",)
+        return {"potential": ("mobility",), "chain": ("conductance",), "drift": ()}[self.layout]
 
 
 class Initial(Section):

@@ -210,8 +210,8 @@ class Sites:
         return expression.diff(field) + sp.Add(*(x if at is None else self.only_at(at, x) for x, at in terms))
 
     def evaluate(self, expression: Expr, fields: Mapping[Symbol, Array]) -> Array:
-        """On fields [site, lane]. The result is [site, lane] too, or [1, lane] if it is the same at every site."""
-        lanes = next(iter(fields.values())).shape[1]
+        """The values [site, lane] on fields of that shape, or [1, lane] if they are the same at every site."""
+        lanes = _lanes_of(fields)
         scope = _Scope(self, fields, {SITE: np.arange(1.0, self.size + 1)[:, None]}, {})
         with np.errstate(all="ignore"):
             return np.asarray(scope.value(sp.sympify(expression, strict=True)) + np.zeros((1, lanes)))
@@ -223,6 +223,10 @@ class Sites:
             indices[index] = np.random.default_rng(list(index.name.encode())).permutation(indices[SITE])
         with np.errstate(all="ignore"):
             return np.asarray(_Scope(self, fields, indices, {}).value(expression))
+
+
+def _lanes_of(fields: Mapping[Symbol, Array]) -> int:
+    return int(next(np.shape(values)[1] for values in fields.values() if np.ndim(values) == 2))
 
 
 class _Scope:
@@ -246,6 +250,8 @@ class _Scope:
             if node not in self._closed or not self._sites.is_shared(node):
                 self._closed[node] = self._summed(node)
             return self._closed[node]
+        if node in self._sites.constants:
+            return self._fields[node]
         if node.is_Symbol:
             return self._at_sites(node, self._indices[SITE])
         return NUMPY_FUNCTIONS[node.func](*map(self.value, node.args)) if node.args else leaf_value(node)
@@ -260,7 +266,7 @@ class _Scope:
         body, index, first, count = node.args
         outer = {} if self._sites.is_shared(node) else self._indices
         shape = np.broadcast_shapes((1, 1), *(values.shape for values in outer.values()))
-        lanes = next(iter(self._fields.values())).shape[1]
+        lanes = _lanes_of(self._fields)
         at_once = max(_NUMBERS_AT_ONCE // (math.prod(shape) * lanes), 1)
         every = np.linspace(int(first), int(first + count), self._sites.terms_taken(node), endpoint=False).round()
         total = np.zeros((1, 1))

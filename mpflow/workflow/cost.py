@@ -9,12 +9,12 @@ import pandas as pd
 from mpflow.batches.worker import compute
 from mpflow.cluster.collect import Collector
 from mpflow.cluster.pool import Pool
-from mpflow.dynamics import dynamics_of
+from mpflow.dynamics.physics import build, physics_of
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.exact.solve import Request, solve
 from mpflow.planning.grid import Grid
 from mpflow.planning.planner import make_plan
 from mpflow.records.method import AUTO
-from mpflow.registry import ESTIMATORS
 from mpflow.study import Study
 from mpflow.study.names import estimator_names
 from mpflow.workflow.study_run import StudyRun
@@ -36,7 +36,7 @@ _ON_THE_WELL = ("mp2-sliding", "gk2-sliding", "nemd", "static", "tangent", AUTO)
 
 def measure_costs(study: Study) -> pd.DataFrame:
     """On a study and on a double well, with each estimator alone on a scheme of its own order. No pilot is counted."""
-    usable = [name for name in estimator_names() if not ESTIMATORS[name].refusal(dynamics_of(study))]
+    usable = [name for name in estimator_names() if not ESTIMATORS[name].refusal(build(physics_of(study)))]
     runs = [("Example 3: a mobility", study, name) for name in (*usable, AUTO)]
     runs += [("a double well: a sensitivity", Study(**_DOUBLE_WELL), name) for name in _ON_THE_WELL]
     return pd.concat([_measure(one, name).assign(problem=title) for title, one, name in runs], ignore_index=True)
@@ -63,7 +63,7 @@ def _measure(study: Study, name: str) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=["estimator", "scheme", "order", "timestep", "seconds", "variance", "estimate"])
 
     requests = [Request(scheme, cell.estimators, cell.schedule) for cell in cells if name != AUTO]
-    exact = solve(dynamics_of(study), requests)
+    exact = solve(build(physics_of(study)), requests)
     assert exact.reference
     if not exact.expected:  # the leading term is fitted; the bias from the window or from eta is left out
         power = table["timestep"] ** order

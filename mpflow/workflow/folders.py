@@ -8,7 +8,7 @@ import xarray as xr
 
 from mpflow.analysis.scans import scanned
 from mpflow.batches.sizing import sized
-from mpflow.dynamics import PHYSICAL_KEYS
+from mpflow.dynamics.physics import PHYSICAL_KEYS
 from mpflow.messages import log
 from mpflow.planning.corrections import corrections_to
 from mpflow.records.plan import Plan

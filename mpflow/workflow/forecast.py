@@ -10,7 +10,7 @@ from mpflow.batches.worker import compute, steppers
 from mpflow.cluster.clients import default_workers
 from mpflow.cluster.collect import Collector
 from mpflow.cluster.pool import Pool
-from mpflow.dynamics import build
+from mpflow.dynamics.physics import build
 from mpflow.messages import duration
 from mpflow.planning.choices import listed
 from mpflow.planning.grid import Grid
@@ -30,7 +30,7 @@ _FEWEST_TRIAL_STEPS = 30  # a fluid's first step builds its neighbour list
 
 def _pace(cell: Cell) -> float:
     """This machine's seconds for each modelled second, from a short trial of the steps alone."""
-    replicas = build(cell.physics).ensemble.trial_replicas
+    replicas = build(cell.physics).space.ensemble.trial_replicas
     step_seconds = replicas * cell.seconds / cell.schedule.total
     steps = max(int(_TRIAL_SECONDS / step_seconds), _FEWEST_TRIAL_STEPS)
     copies = Trajectories(cell, *steppers(cell), 0, replicas).copies

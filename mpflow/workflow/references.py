@@ -6,7 +6,7 @@ from typing import Any
 
 from mpflow.analysis.datasets import RESULT, references
 from mpflow.analysis.tables import as_csv
-from mpflow.dynamics import build, with_numbers
+from mpflow.dynamics.physics import build, with_numbers
 from mpflow.errors import MpflowError
 from mpflow.exact.solve import Request, solve
 from mpflow.exact.values import ExactValues
@@ -49,8 +49,8 @@ def exact_table(grids: Mapping[str, Grid], sample: Sampler) -> str:
 
 
 def _exact_rows(grid: Grid, sample: Sampler) -> Iterable[tuple[Any, ...]]:
-    dynamics = build(with_numbers(grid.physics))
-    if not (values := solve(dynamics, [])).reference:
+    model = build(with_numbers(grid.physics))
+    if not (values := solve(model, [])).reference:
         raise MpflowError(values.notes[0])
     study = grid.study.replace(burn_in=0)  # the start is stationary
     if grid.is_auto:
@@ -62,19 +62,19 @@ def _exact_rows(grid: Grid, sample: Sampler) -> Iterable[tuple[Any, ...]]:
     if plan.chosen.keys() & {"time", "window", "timesteps"}:
         log.info(f"{plan.name}: chose {listed(plan.chosen)}")
     if not values.notes:
-        values = solve(dynamics, _requests(plan))
+        values = solve(model, _requests(plan))
         if values.notes and not values.expected:
             raise MpflowError(values.notes[0])
     for text in values.notes:
         log.info(text)
 
     means = {(row.scheme, row.estimator, row.timestep): row.mean for row in values.expected}
-    limits, unknown = references({}, dynamics, values).tolist(), [math.nan] * len(dynamics.responses)
+    limits, unknown = references({}, model, values).tolist(), [math.nan] * len(model.responses)
     return (
         (cell.scheme, name, response.forcing, response.observable, cell.schedule.timestep, mean, limit)
         for cell in _requests(plan)
         for name in cell.estimators
         for response, mean, limit in zip(
-            dynamics.responses, means.get((cell.scheme, name, cell.schedule.timestep), unknown), limits, strict=True
+            model.responses, means.get((cell.scheme, name, cell.schedule.timestep), unknown), limits, strict=True
         )
     )

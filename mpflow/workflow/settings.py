@@ -25,7 +25,7 @@ class Point:
 
     def __init__(self, grid: Grid, label: str) -> None:
         study = grid.study
-        self.study, self.label, self.has_monitors = study, label, grid.dynamics.has_monitors
+        self.study, self.label, self.has_monitors = study, label, grid.model.monitors is not None
         timesteps = [*map(repr, study.timesteps or ())] or [f"auto{rank + 1}" for rank in range(len(TIMESTEP_SHARES))]
         self.cells = [(scheme, timestep) for scheme in grid.pairings for timestep in timesteps]
         self.estimators = grid.labels

@@ -20,7 +20,7 @@ from mpflow.batches.stopping import replicas_wanted
 from mpflow.batches.task import run_batch
 from mpflow.cluster.collect import Collector
 from mpflow.cluster.job import Job
-from mpflow.dynamics import build
+from mpflow.dynamics.physics import build
 from mpflow.errors import DivergenceError
 from mpflow.exact.values import ExactValues
 from mpflow.messages import log, stage
@@ -114,9 +114,10 @@ class StudyRun:
         log.info(f"{plan.name}: reused {counts['reused']} batches{resumed}, computed {counts['computed']}{damaged}")
         if self.folder:
             write_manifest(plan, sampled, self.folder)
-            if left := [one for one in sampled if SNAPSHOT in one.sums]:
+            left = [one for one in sampled if SNAPSHOT in one.sums]
+            if left and (snapshots := build(plan.physics).snapshots):
                 finest = min(left, key=lambda one: one.cell.schedule.timestep)
-                write_configuration(build(plan.physics).configuration(finest.sums[SNAPSHOT]), self.folder / "last")
+                write_configuration(snapshots.configuration(finest.sums[SNAPSHOT]), self.folder / "last")
         return plan
 
     def aggregate(self, plan: Plan, estimator: str) -> xr.Dataset:
@@ -150,6 +151,8 @@ class StudyRun:
             dataset.attrs["remarks"].append(f"{met}, for {float(dataset['beyond_tables'].max()):.2g} of all time")
         for text in dataset.attrs["remarks"]:
             log.info(f"{plan.name}: {text}")
+        if skipped := dataset.attrs["not_checked"]:
+            log.info(f"{plan.name}: the equations were not checked for: {'; '.join(skipped)}")
         dataset.attrs["warnings"] = [*plan.warnings, *(doubt.warning for doubt in doubts), *in_frequency]
         for text in dataset.attrs["warnings"]:
             log.warning(f"{plan.name}: {text}" if "scan" in plan.study else text)

@@ -9,6 +9,7 @@ from mpflow.study.schema import equations_of
 from mpflow.symbolic.splines import Derivative
 
 X = np.linspace(-3, 3, 61).round(9)
+SIDES = (np.floor, np.ceil)
 
 
 def spline_of(values, *axes, period=None):
@@ -87,7 +88,8 @@ def test_a_surface_with_an_unvisited_rim():
     u, v = np.random.default_rng(0).uniform(-3, 3, (2, 20_000))
     error = at(spline, u, v) - (u**2 + v**2 + u * v / 2)
     assert abs(error[u**2 + v**2 < 3.5]).max() < 0.01
-    assert error[u**2 + v**2 < 6].min() > -0.3
+    corners = [at(spline, 0.2 * side(u / 0.2), 0.3 * other(v / 0.3)) for side in SIDES for other in SIDES]
+    assert (at(spline, u, v) - np.min(corners, axis=0)).min() > -0.1  # no well between the points, also in the wall
 
 
 def test_a_periodic_table_with_a_jump_closes_on_itself():

@@ -68,7 +68,7 @@ def test_a_top_up_adds_to_old_batches_and_names_both_versions(old, name, capsys)
 
 
 FAULTY_RELEASE = """
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.model import Model
 weight = Dynamics.weight
 Dynamics.weight = lambda *given: 2 * weight(*given)
 """

@@ -44,7 +44,7 @@ def marked(findings: Findings, doubts: Sequence[Doubt]) -> xr.Dataset:
     limits = dataset["limit"].expand_dims({dim: [float(label)] for dim, label in LIMIT.items()}, axis=-1)
     present = xr.concat([dataset["estimate"], limits], "timestep").notnull()
     labels = {str(dim): present[dim].values for dim in present.dims}
-    if findings.dynamics.derived:
+    if findings.model.responses.derived:
         labels["observable"] = np.full_like(labels["observable"], labels["observable"][0])
     reasons = np.full(present.shape, "", object)
     for reason in dict.fromkeys(doubt.reason for doubt in doubts):

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from mpflow.analysis.sums import CellSums
-from mpflow.dynamics import build
-from mpflow.dynamics.systems.base import Dynamics
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.physics import build
 from mpflow.records.plan import Plan
 
 Place = dict[str, Any]  # labels by dimension
@@ -30,7 +30,7 @@ class Findings:
         return [one for one in self.everything[: len(self.plan.cells)] if one.replicas]
 
     @property
-    def dynamics(self) -> Dynamics:
+    def model(self) -> Model:
         return build(self.plan.physics)
 
 

@@ -10,10 +10,11 @@ from scipy.special import fdtrc
 from mpflow.analysis.doubts.findings import Findings, flagged
 from mpflow.analysis.significance import FALSE_ALARMS, threshold
 from mpflow.analysis.sums import CellSums
+from mpflow.dynamics.diagnostics.probes import probes_of, series_of_the_probes
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.records.doubt import Doubt
 from mpflow.records.moments import joined
-from mpflow.records.series import DRIFT, MEAN, MEMORY
-from mpflow.registry import ESTIMATORS
+from mpflow.records.series import DRIFT, MEAN
 
 NOT_MIXING = "replicas do not mix"
 _REMEDY = "raise `window`, `time` and `burn_in` until each replica visits all states"
@@ -48,15 +49,16 @@ def spread_between_replicas(findings: Findings) -> Iterator[Doubt]:
 
 def memory(findings: Findings) -> Iterator[Doubt]:
     """Each coordinate's own correlation, which shows a slow mode that hardly shows in f."""
+    series = series_of_the_probes(findings.model)
     by_lag: dict[bool, list[CellSums]] = {}
     for one in findings.cells:
-        if MEMORY in one:
+        if series in one:
             by_lag.setdefault(bool(one.cell.schedule.window), []).append(one)
-    probes = findings.dynamics.probes()
+    probes = probes_of(findings.model)
     for windowed, cells in by_lag.items():
         total = np.zeros((len(probes), 10))
         for one in cells:  # each about its own mean, since the timestep moves that
-            total = joined(total, one.sums[MEMORY.name].values * np.array([1, 0, 0, 0, *[1] * 6]))
+            total = joined(total, one.sums[series.name].values * np.array([1, 0, 0, 0, *[1] * 6]))
         (samples, *_), (first, both, _, later) = total.T[:4], total.T[4:8]
         with np.errstate(all="ignore"):
             correlation, coverage = both / np.sqrt(first * later), later / samples / [p.variance for p in probes]

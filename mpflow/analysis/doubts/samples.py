@@ -7,6 +7,7 @@ import xarray as xr
 
 from mpflow.analysis.doubts.findings import Findings, described, flagged
 from mpflow.analysis.sums import CellSums
+from mpflow.dynamics.diagnostics.tails import tail_index
 from mpflow.records.doubt import Doubt
 from mpflow.records.series import Kind, Series
 from mpflow.symbolic import Array
@@ -35,10 +36,10 @@ def not_seen(findings: Findings) -> Iterator[Doubt]:
 
 
 def power_law(findings: Findings) -> Iterator[Doubt]:
-    """From the equations, which know what no sample can show."""
-    dynamics = findings.dynamics
-    for name, index in {one.observable: dynamics.tail_index(one.pairs[0][1]) for one in dynamics.responses}.items():
-        if index <= _VARIANCE_INDEX + 1e-3:
+    """Doubt an observable whose tail is too heavy. The equations know this, which no sample can show."""
+    model = findings.model
+    for name, index in {one.observable: tail_index(model, one.pairs[0][1]) for one in model.responses}.items():
+        if index is not None and index <= _VARIANCE_INDEX + 1e-3:
             missing, meaning = ("mean", "response") if index <= 1 + 1e-3 else ("variance", "error bar")
             problem = f"{name} has a power-law tail of index {index:.2g}, so it has no {missing}, and no {meaning}"
             warning = f"{problem}; choose `observables` that grow more slowly"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from mpflow.analysis.doubts.findings import LIMIT, Findings, described, flagged
+from mpflow.dynamics.diagnostics.timesteps import friction_rate
 from mpflow.records.doubt import Doubt
 
 _FRICTION_FACTOR = 1.05  # by which a splitting may overstate a free particle's mobility
@@ -12,7 +13,7 @@ _RESOLVED_FRICTION = 0.75  # the γh/m that gives just under that factor
 
 
 def unresolved_friction(findings: Findings) -> Iterator[Doubt]:
-    rate = findings.dynamics.friction_rate
+    rate = friction_rate(findings.model)
 
     def factor(timestep: float) -> float:
         half = rate * timestep / 2

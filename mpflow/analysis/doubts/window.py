@@ -6,8 +6,9 @@ import xarray as xr
 
 from mpflow.analysis.decay import is_moving, pooled_tails
 from mpflow.analysis.doubts.findings import Findings, described, flagged
+from mpflow.dynamics.diagnostics.relaxation import relaxation_time
+from mpflow.estimators.registry import ESTIMATORS
 from mpflow.records.doubt import Doubt
-from mpflow.registry import ESTIMATORS
 
 TOO_SHORT = "window too short"
 _TOLERATED = 1.5  # times a standard error. What is foretold beyond the window errs on the high side
@@ -45,7 +46,7 @@ def cut_short(findings: Findings) -> Iterator[Doubt]:
     """Its decay inside the window, or the equations themselves, foretell that it does."""
     if not _windowed(findings) or any(unlevelled(findings)):
         return
-    window, slowest = findings.plan.study["window"], findings.dynamics.relaxation_time()
+    window, slowest = findings.plan.study["window"], relaxation_time(findings.model)
     if window < FEWEST_DECAY_TIMES * slowest:
         problem = f"the system has a mode that decays over a time of {slowest:.2g}, and the window is {window:g}"
         places = [{"estimator": name} for name in _windowed(findings)]

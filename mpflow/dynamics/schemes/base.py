@@ -4,8 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from mpflow.dynamics.equations import Vector
-from mpflow.dynamics.step import H, Step
+from mpflow.dynamics.step import H, Step, Vector
 from mpflow.symbolic import Expr, Symbol
 
 
@@ -17,14 +16,19 @@ class Scheme(ABC):
         name: What a study calls it.
         order: Its weak order: the bias of a steady-state mean is proportional to h to this power.
         integrates: The form of equations that it takes, `LangevinEquations` or `Sde`.
-            It is offered to every system that has that form.
+            It is offered to every process that has that form.
         looks_ahead: Whether it reads the equations at a predicted point, which may lie beyond a wall.
+        differentiates: Whether its step holds derivatives of the drift, which would run over every other site.
     """
 
     name: str
     order: int
     integrates: ClassVar[type]
     looks_ahead: ClassVar[bool] = False
+
+    @property
+    def differentiates(self) -> bool:
+        return False
 
     @abstractmethod
     def step(self, equations: Any) -> Step:

@@ -5,9 +5,10 @@ import math
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.equations import LangevinEquations, Mechanics, Vector
+from mpflow.dynamics import streams
+from mpflow.dynamics.equations import LangevinEquations, Mechanics, applied_to
 from mpflow.dynamics.schemes.base import Scheme
-from mpflow.dynamics.step import H, Stage, Step, strength
+from mpflow.dynamics.step import H, Stage, Step, Vector, bath_constant, strength
 from mpflow.symbolic import Expr, Symbol, apply, dot, internal, symbols_in
 
 
@@ -31,7 +32,7 @@ class Splitting(Scheme):
             "spread": mechanics.of_mass(np.sqrt(-np.expm1(-2 * rates) * mechanics.masses / mechanics.beta)),
         }
         return {H: timestep} | {
-            internal(f"{name}{i}_{j}"): float(matrix[i, j])
+            bath_constant(name, i, j): float(matrix[i, j])
             for name, matrix in matrices.items()
             for i, j in mechanics.entries
         }
@@ -52,8 +53,8 @@ class Splitting(Scheme):
                 fresh = True
             else:
                 stages.append(_bath(mechanics, next(unused)))
-        streams = {g: 2 * i + kick for kick, noise in enumerate(noises) for i, g in enumerate(noise)}
-        return Step(tuple(stages), streams, refresh, ends_fresh)
+        numbers = {g: streams.of_the_bath(i, kick) for kick, noise in enumerate(noises) for i, g in enumerate(noise)}
+        return Step(tuple(stages), numbers, refresh, ends_fresh)
 
     def weight(self, equations: LangevinEquations, order: int, forcing: Vector) -> Expr:
         mechanics = equations.mechanics
@@ -67,13 +68,18 @@ class Splitting(Scheme):
         def along_noise(function: Expr) -> Expr:
             return dot((function.diff(p) for p in mechanics.p), noise)
 
-        weight = scale * dot((f + H / 2 * mechanics.generator(f) for f in forcing), noise)
+        def laplacian(function: Expr) -> Expr:
+            return sp.Add(*(function.diff(p).diff(p) for p in mechanics.p))
+
+        generator = mechanics.generator(list(equations.forces))
+        weight = scale * dot((f + H / 2 * applied_to(generator, f) for f in forcing), noise)
         if symbols_in(forcing) & set(mechanics.p):
-            divergence = mechanics.divergence(forcing)
+            divergence = sp.Add(*(f.diff(p) for f, p in zip(forcing, mechanics.p, strict=True)))
             slope = along_noise(dot(forcing, noise))
-            cubic = along_noise(slope) - dot(map(mechanics.laplacian, forcing), noise) - 2 * along_noise(divergence)
+            cubic = along_noise(slope) - dot(map(laplacian, forcing), noise) - 2 * along_noise(divergence)
             return weight + H / 2 * (slope - divergence) + H * sp.sqrt(H) * mechanics.sigma / 6 * cubic
         if self.name in ("CBABC", "CABAC"):
+            # This term changes only the constant before h², so it may leave out how the forcing feels other sites.
             work = dot(mechanics.p, forcing)
             lever = [work.diff(q) - mechanics.gamma / 2 * f for q, f in zip(mechanics.q, forcing, strict=True)]
             difference = apply(mechanics.inverse_mass, (a - b for a, b in zip(first, second, strict=True)))
@@ -85,7 +91,7 @@ def _kick(equations: LangevinEquations, time: Expr) -> Stage:
     momenta = equations.mechanics.p
     total = [
         force + sp.Add(*(strength(index) * forcing[i] for index, forcing in enumerate(equations.driving)))
-        for i, force in enumerate(equations.mechanics.force)
+        for i, force in enumerate(equations.forces)
     ]
     # The midpoint rule keeps order 2 when the forcing depends on p.
     midpoint = {p: p + time / 2 * force for p, force in zip(momenta, total, strict=True)}
@@ -96,11 +102,5 @@ def _bath(mechanics: Mechanics, noise: Vector) -> Stage:
     p = mechanics.p
     updates = dict.fromkeys(p, sp.S.Zero)
     for i, j in mechanics.entries:
-        updates[p[i]] += internal(f"decay{i}_{j}") * p[j] + internal(f"spread{i}_{j}") * noise[j]
+        updates[p[i]] += bath_constant("decay", i, j) * p[j] + bath_constant("spread", i, j) * noise[j]
     return Stage(updates, "bath")
-
-
-SPLITTINGS = (
-    *(Splitting(word, order=1) for word in ("ABC", "ACB", "BAC", "BCA", "CAB", "CBA")),
-    *(Splitting(word, order=2) for word in ("BACAB", "ABCBA", "CBABC", "CABAC", "BCACB", "ACBCA")),
-)

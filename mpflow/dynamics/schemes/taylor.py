@@ -5,10 +5,10 @@ from itertools import combinations
 
 import sympy as sp
 
-from mpflow.dynamics.equations import Sde, Vector
+from mpflow.dynamics import streams
+from mpflow.dynamics.equations import Sde
 from mpflow.dynamics.schemes.base import Scheme
-from mpflow.dynamics.step import H, Stage, Step
-from mpflow.study.limits import DIMENSION
+from mpflow.dynamics.step import H, Stage, Step, Vector
 from mpflow.symbolic import Expr, Symbol, Where, dot, internal, symbols_in
 
 ZERO = sp.S.Zero
@@ -24,13 +24,13 @@ class Expansion:
         self.normals = [internal(f"G{j}") for j in range(len(sde.diffusion[0]))]
         # The sign of each stands in for a Lévy area, which only non-commuting noise needs.
         self.coins = {(j, k): internal(f"V{j}_{k}") for j, k in combinations(range(len(self.normals)), 2)}
-        self.noises = {g: j for j, g in enumerate(self.normals)}
-        self.noises |= {coin: DIMENSION * (j + 1) + k for (j, k), coin in self.coins.items()}
+        self.noises = {g: streams.of_a_noise(j) for j, g in enumerate(self.normals)}
+        self.noises |= {coin: streams.of_a_levy_area(j, k) for (j, k), coin in self.coins.items()}
 
     def along_noise(self, noise: int, function: Expr) -> Expr:
-        return (
-            dot((self.rows[y][noise] for y in slopes), slopes.values()) if (slopes := self.slopes(function)) else ZERO
-        )
+        """The derivative of a function along one column of the diffusion."""
+        slopes = self.slopes(function)
+        return dot((self.rows[y][noise] for y in slopes), slopes.values())
 
     def _generator(self, function: Expr) -> Expr:
         slopes = self.slopes(function)
@@ -44,7 +44,7 @@ class Expansion:
         return dot(self.rows[y], self.rows[z])
 
     def _noise_slopes(self, row: Vector) -> dict[tuple[int, int], Expr]:
-        """Along noise j of entry k, where that is not 0."""
+        """The derivative of entry k of a row along noise j, by (j, k), where that is not 0."""
         pairs = ((j, k) for k, entry in enumerate(row) if self.slopes(entry) for j in range(len(row)))
         return {(j, k): slope for j, k in pairs if (slope := self.along_noise(j, row[k])) != 0}
 
@@ -56,7 +56,7 @@ class Expansion:
         return total
 
     def increment(self, order: int, drift: Expr, row: Vector) -> Expr:
-        """Of x with dx = drift dt + row·dW."""
+        """The change over one step of an x with dx = drift dt + row·dW."""
         root, normals = sp.sqrt(H), self.normals
         if order == 1:
             return H * drift + root * dot(row, normals)
@@ -75,13 +75,15 @@ class Taylor(Scheme):
 
     integrates = Sde
 
+    @property
+    def differentiates(self) -> bool:
+        return self.order > 1
+
     def step(self, equations: Sde) -> Step:
-        expansion = Expansion(equations)
+        expansion, refresh = Expansion(equations), Stage(equations.forces, "force")
         rows = zip(equations.state, equations.drift, equations.diffusion, strict=True)
-        return Step((Stage({y: y + expansion.increment(self.order, b, row) for y, b, row in rows}),), expansion.noises)
+        move = Stage({y: y + expansion.increment(self.order, b, row) for y, b, row in rows})
+        return Step((move, refresh) if equations.forces else (move,), expansion.noises, refresh)
 
     def weight(self, equations: Sde, order: int, forcing: Vector) -> Expr:
         return Expansion(equations).increment(order, sp.S.Zero, forcing)
-
-
-TAYLOR_SCHEMES = (Taylor("euler", order=1), Taylor("taylor2", order=2))

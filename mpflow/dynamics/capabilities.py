@@ -1,0 +1,163 @@
+"""What a model can do for an estimator. Each function gives the expressions, or else a refusal with its remedy."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+from mpflow import catalogue
+from mpflow.dynamics.diagnostics.smoothness import highest_weight
+from mpflow.dynamics.equations import Sde
+from mpflow.dynamics.forcing import Forcing
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.refusal import Refusal, all_granted, granted
+from mpflow.dynamics.schemes.registry import scheme_named
+from mpflow.dynamics.spaces.coordinates import Coordinates
+from mpflow.dynamics.spaces.particles import fields_in
+from mpflow.dynamics.step import Vector
+from mpflow.dynamics.terms.chain import DISPLACEMENT, STRETCH
+from mpflow.dynamics.transforms.tangents import tangents_of
+from mpflow.symbolic import Expr
+
+_FINITE_WEIGHT = 2.0  # the exponent of a degenerate wall below which a weight 1/√x has no finite variance of its square
+_DENSE = 600  # entries of the Jacobian, from which derivatives cost far more than a second look at the drift
+_CACHED_MODELS = 64
+
+
+def schemes_of(model: Model) -> list[str]:
+    """The names of the schemes that integrate a model."""
+    found = []
+    for name in catalogue.SCHEMES:
+        scheme = scheme_named(name)
+        if scheme.integrates is not model.process.form:
+            continue
+        would_read_other_sites = scheme.differentiates and not isinstance(model.space, Coordinates)
+        would_look_beyond_a_wall = scheme.looks_ahead and bool(model.space.walls)
+        would_meet_infinite_slopes = scheme.order > 1 and bool(model.steady_state.degenerate_walls)
+        if not (would_read_other_sites or would_look_beyond_a_wall or would_meet_infinite_slopes):
+            found.append(name)
+    return found
+
+
+@lru_cache(_CACHED_MODELS)
+def default_scheme(model: Model) -> str:
+    """The scheme of a study that names none: the cheapest of the highest order."""
+    if model.process.form is not Sde:
+        return "BACAB"
+    is_dense = sum(map(len, model.process.couplings().values())) > _DENSE
+    preferred = ("heun", "taylor2", "euler") if is_dense else ("taylor2", "heun", "euler")
+    return next(name for name in preferred if name in schemes_of(model))
+
+
+def _delta_function(model: Model) -> Refusal | None:
+    return next((forcing.delta_function for forcing in model.responses.forcings if forcing.delta_function), None)
+
+
+def _infinite_variance(model: Model) -> Refusal | None:
+    if min(model.steady_state.degenerate_walls.values(), default=_FINITE_WEIGHT) < _FINITE_WEIGHT:
+        reason = "cannot work here: the noise fades out at a wall that replicas reach, so its variance is infinite"
+        return Refusal(reason, "use nemd")
+    return None
+
+
+@lru_cache(_CACHED_MODELS)
+def weighted_vectors(model: Model, order: int) -> list[Vector] | Refusal:
+    """Each forcing as a Girsanov weight of this order takes it."""
+    forcings, steady = model.responses.forcings, model.steady_state
+    if order > 1:
+        if isinstance(first_order := weighted_vectors(model, 1), Refusal):
+            return first_order
+        if any(steady.is_discontinuous(part) for forcing in forcings for part in forcing.force):
+            return Refusal("needs a continuous forcing, and this one jumps", "use mp1-sliding or nemd")
+        if model.process.form is Sde and any(fields_in(forcing.force) for forcing in forcings):
+            return Refusal("needs the derivatives of a forcing that is a sum over pairs or bonds", "use mp1-sliding")
+        return first_order
+    if refusal := _delta_function(model) or _infinite_variance(model):
+        return refusal
+    for forcing in forcings:
+        if forcing.changes_a_noise:
+            where = "the diffusion" if forcing.diffusion else "the noise of a fluid with no Gibbs measure"
+            reason = (
+                f"cannot work here: the parameter is in {where}, and no reweighting of paths can change their noise"
+            )
+            return Refusal(reason, "use `estimators: auto`, tangent or nemd" if forcing.diffusion else "use nemd")
+    return all_granted([model.process.weighted_vector(forcing, steady.typical) for forcing in forcings])
+
+
+def weight(model: Model, order: int, scheme: str, forcing: int) -> Expr:
+    """The increment Δz of one forcing's weight, in the state before a step and in that step's noise."""
+    vector = granted(weighted_vectors(model, order))[forcing]
+    increment = model.process.weight(scheme_named(scheme), min(order, highest_weight(model)), vector)
+    for transform in model.transforms:
+        increment = transform.weight(increment)
+    return model.space.total(increment)
+
+
+@lru_cache(_CACHED_MODELS)
+def conjugates(model: Model) -> list[Expr] | Refusal:
+    """The conjugate response φ of each forcing, with which Lin(f) = ∫ ⟨f(t) φ(0)⟩ dt."""
+    process, steady, forcings = model.process, model.steady_state, model.responses.forcings
+    if isinstance(of_one_site := all_granted([process.conjugate(forcing) for forcing in forcings]), Refusal):
+        return of_one_site
+    if steady.is_driven:
+        return Refusal(f"needs the Gibbs measure, {steady.why_no_gibbs_measure}", "use mp2-sliding or nemd")
+    if refusal := _delta_function(model):
+        return refusal
+    for forcing in forcings:
+        for part, variable in zip(forcing.force, process.momenta or model.space.positions, strict=True):
+            if steady.is_discontinuous(part, [variable]):
+                return Refusal("needs the divergence of the forcing, and this one jumps", "use mp1-sliding or nemd")
+    return [model.space.total(part) for part in of_one_site]
+
+
+def energy_changes(model: Model) -> list[Expr] | Refusal:
+    """For each forcing W = d(βH)/dη, less a typical value, with which Lin(f) = −Cov(f, W)."""
+    return all_granted(list(model.responses.energy_changes))
+
+
+def driving(model: Model) -> list[Forcing] | Refusal:
+    """The forcings as a driven copy of the system feels them, at a finite η."""
+    if refusal := _delta_function(model):
+        return refusal
+    found = []
+    for forcing in model.responses.forcings:
+        if isinstance(forcing.tagged_force, Refusal):
+            return forcing.tagged_force
+        found.append(replace(forcing, force=forcing.tagged_force or forcing.force))
+    return found
+
+
+@lru_cache(_CACHED_MODELS)
+def differentiable_forcings(model: Model) -> Sequence[Forcing] | Refusal:
+    """The forcings, if a path and the observables along it have derivatives in their η."""
+    if refusal := _delta_function(model) or _infinite_variance(model):
+        return refusal
+    process, steady = model.process, model.steady_state
+    if process.momenta and model.space.walls:
+        return Refusal("cannot follow the jump of the momentum at a wall", "use mp2-sliding or static")
+    if model.chain and any(
+        energy.diff(x, 3) != 0 for energy, x in ((model.chain.bond, STRETCH), (model.chain.onsite, DISPLACEMENT))
+    ):
+        reason = "grows without bound in an anharmonic chain, whose chaos no push on the end sites can damp"
+        return Refusal(reason, "use gk2-sliding, static or nemd")
+    if model.fluid and (model.fluid.pair != 0 or model.fluid.fluid.bonds):
+        reason = "needs the derivative of each pair's force along its partners' tangents, which is not formed"
+        return Refusal(reason, "use mp2-sliding, static or nemd")
+    if any(steady.is_discontinuous(part) for part in (*model.responses.observables, *process.coefficients)):
+        return Refusal("needs continuous forces and observables, and one of these jumps", "use mp2-sliding or nemd")
+    return model.responses.forcings
+
+
+def steering_weight(model: Model, scheme: str, forcing: int) -> Expr:
+    """One site's increment of the weight that pays for damping a forcing's tangent, at the rate that the pilot chose."""
+    process = model.process
+    tangents = tangents_of([*model.space.positions, *process.momenta], forcing)
+    push = process.steering(tangents, model.tuning.get("damping", 0), model.steady_state.typical)
+    return process.weight(scheme_named(scheme), 1, push)
+
+
+def forcings_in_time(model: Model) -> Sequence[Forcing] | Refusal:
+    """The forcings, if each is the study's own at every instant, and not only in the steady state."""
+    if all(forcing.keeps_the_motion for forcing in model.responses.forcings):
+        return model.responses.forcings
+    reason = "beta, gamma and the mass are varied through a system with the same steady state and another motion"
+    return Refusal(f"{reason}, so their response in time is unknown", "remove `frequencies`, or that forcing")

@@ -1,0 +1,1 @@
+"""Functions of known mean that are added to the observables to lower their variance."""

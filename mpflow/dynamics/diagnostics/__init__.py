@@ -1,0 +1,1 @@
+"""What a model's equations say about its time scales, its tails and its smoothness."""

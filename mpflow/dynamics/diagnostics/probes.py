@@ -1,0 +1,157 @@
+"""Functions of the coordinates that show a slow mode which the observables may hide."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from mpflow.dynamics.landscape.relaxation import dependencies, is_unchanged, least_period
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.responses.records import Response
+from mpflow.dynamics.spaces.coordinates import Coordinates
+from mpflow.dynamics.spaces.lattice import Lattice
+from mpflow.records.series import Kind, Series
+from mpflow.symbolic import Expr, Symbol, number
+from mpflow.symbolic.indices import SITE, element
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A function of the positions whose correlation lasts as long as their memory.
+
+    Attributes:
+        label: What it is called in a doubt.
+        expression: The function.
+        variance: Its variance in the steady state, where the replicas' start may keep them from that, and else 0.
+    """
+
+    label: str
+    expression: Expr
+    variance: float
+
+
+@lru_cache(64)
+def felt_variables(model: Model) -> set[Symbol]:
+    """The variables that the study's own observables can feel, at once or in time."""
+    model = model.untuned or model
+    if not isinstance(model.space, Coordinates):
+        return {*model.space.positions, *model.process.momenta}
+    return dependencies(model.responses.observables, model.process.couplings())
+
+
+def felt_positions(model: Model) -> list[Symbol]:
+    return [q for q in model.space.positions if q in felt_variables(model)]
+
+
+def unconfined_variables(model: Model) -> set[Symbol]:
+    return {symbol for direction in model.steady_state.unconfined for symbol in direction}
+
+
+@lru_cache(64)
+def least_periods(model: Model) -> dict[Symbol, float]:
+    """The shortest period of the motion and the observables, in each felt position that is periodic."""
+    model, space = model.untuned or model, model.space
+    parts, typical = [*model.process.coefficients, *model.responses.observables], model.steady_state.typical
+    return {q: least_period(space, parts, typical, q) for q in felt_positions(model) if q in space.periods}
+
+
+def _is_a_mirror_symmetry(model: Model, axes: list[Symbol]) -> bool:
+    """Whether changing the signs of these positions, with their momenta, leaves the motion and all observables alone."""
+    space, process, typical = model.space, model.process, model.steady_state.typical
+    if any(low is None or low != -(high or np.nan) for low, high in filter(None, map(space.walls.get, axes))):
+        return False
+    turned = {*axes, *(p for q, p in zip(space.positions, process.momenta, strict=False) if q in axes)}
+    mirrored = {variable: -typical[variable] for variable in turned}
+    if not is_unchanged(space, model.responses.observables, typical, mirrored):
+        return False
+    return all(
+        is_unchanged(space, [factor], typical, mirrored, (-1) ** sum(symbol in turned for symbol in symbols))
+        for factor, symbols in process.generator
+    )
+
+
+def slow_function(model: Model, q: Symbol) -> Expr:
+    """A position, or its square where a mirror symmetry means that no observable can feel its sign."""
+    model = model.untuned or model
+    is_mirrored = _is_a_mirror_symmetry(model, [q]) or _is_a_mirror_symmetry(model, list(model.space.positions))
+    return q**2 if is_mirrored else q
+
+
+def _of_coordinates(model: Model) -> dict[str, Expr]:
+    functions = {
+        f"{wave.__name__} {q}": wave(number(2 * np.pi / period) * q)
+        for q, period in least_periods(model).items()
+        for wave in (sp.cos, sp.sin)
+    }
+    confined = [q for q in felt_positions(model) if q in model.space.open_axes and q not in unconfined_variables(model)]
+    return functions | {str(q): slow_function(model, q) for q in confined}
+
+
+def _slides_unseen(model: Model) -> bool:
+    """Whether a common shift of a lattice changes neither its motion nor any observable."""
+    space, typical = model.space, model.steady_state.typical
+    (y,) = space.positions
+    shifted = {y: typical[y] + 0.37 * float(space.periods.get(y) or typical[y].std())}
+    parts = [*model.process.coefficients, *model.responses.observables]
+    return not space.walls and is_unchanged(space, parts, typical, shifted)
+
+
+def _of_a_lattice(model: Model, space: Lattice) -> dict[str, Expr]:
+    """The means over the sites, plain and with the longest wave. Each site's own memory shows in them."""
+    (y,), wave = space.positions, sp.cos(number(2 * math.pi / space.count) * SITE)
+    if is_sliding := _slides_unseen(model):
+        own, name = y - element(y, SITE + 1), "a difference of neighbours"
+    else:
+        own, name = y if space.periods else slow_function(model, y), f"{y.name[0]}[i]"
+    if space.periods:
+        own, name = sp.cos(number(2 * math.pi / space.periods[y]) * own + 1), f"the cosine of {name}"
+    functions = {f"the longest wave in {name}": wave * own}
+    functions[f"the mean of {name}"] = own**2 if is_sliding and not space.periods else own
+    return {label: space.total(term) / space.count for label, term in functions.items()}
+
+
+@lru_cache(64)
+def probes_of(model: Model) -> list[Probe]:
+    """The probes of a few coordinates or of a lattice. Other spaces have none, which `checks_not_made` reports."""
+    if model.untuned:
+        return probes_of(model.untuned)
+    space, steady = model.space, model.steady_state
+    if isinstance(space, Lattice):
+        functions = _of_a_lattice(model, space)
+    else:
+        functions = _of_coordinates(model) if isinstance(space, Coordinates) else {}
+    may_be_stuck = bool(model.study.initial.q and steady.pools and not any(part != 0 for part in steady.driving))
+    return [
+        Probe(label, one, float(steady.values(one).var()) if may_be_stuck else 0.0) for label, one in functions.items()
+    ]
+
+
+@lru_cache(64)
+def series_of_the_probes(model: Model) -> Series:
+    """Where their correlations are stored. Earlier releases never squared those of a lattice, so these stand apart."""
+    model, space = model.untuned or model, model.space
+    if not isinstance(space, Lattice) or space.periods or _slides_unseen(model):
+        return Series(Kind.MEMORY)
+    is_squared = slow_function(model, space.positions[0]) != space.positions[0]
+    return Series(Kind.MEMORY, "squares" if is_squared else "")
+
+
+def with_probes(model: Model) -> Model:
+    """A copy for the pilot, with a response for each probe too. Its replicas start from all wells."""
+    responses, untuned = model.responses, model.untuned or model
+    if model.fluid and model.study.measure and model.fluid.external.free_symbols:
+        # The directions differ, and the correlation of f never ends about a mean that is not its own.
+        apart = [replace(one, pairs=(pair,)) for one in responses for pair in one.pairs]
+        return replace(model, responses=replace(responses, items=apart), untuned=untuned)
+    items, observables = list(responses), list(responses.observables)
+    for probe in probes_of(model):
+        items.append(Response("", probe.label, ((0, len(observables)),)))
+        low, middle, high = np.nanquantile(model.steady_state.values(probe.expression), [0.05, 0.5, 0.95])
+        centred = probe.expression - number(float(middle))
+        # Heavy tails must not drown its correlation. A mean over a lattice has too few members to be scaled by.
+        observables.append(centred if model.space.count > 1 else sp.tanh(centred / number(float(high - low) or 1.0)))
+    offsets = [*responses.offsets, *[0.0] * len(probes_of(model))]
+    responses = replace(responses, items=items, observables=observables, offsets=offsets)
+    return replace(model, responses=responses, untuned=untuned, starts_scattered=True)

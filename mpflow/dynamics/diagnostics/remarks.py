@@ -1,0 +1,21 @@
+"""What a user should know of how a study was read, and of the checks that could not be made on it."""
+
+from mpflow.dynamics.diagnostics.smoothness import why_weights_are_of_order_one
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.spaces.flat import FlatSpace
+
+
+def remarks_on(model: Model) -> list[str]:
+    """A sentence for each thing that was found."""
+    remarks = list(model.steady_state.remarks)
+    if why := why_weights_are_of_order_one(model.untuned or model):
+        remarks.append(f"{why}, so weights and the limit are of order 1")
+    return remarks
+
+
+def checks_not_made(model: Model) -> list[str]:
+    """Each check on the equations that this model does not allow. The checks on a run's own samples are always made."""
+    skipped = list(model.steady_state.not_checked)
+    if not isinstance(model.space, FlatSpace):
+        skipped += ["power-law tails of the observables", "slow modes that the observables hide"]
+    return skipped

@@ -1,0 +1,110 @@
+"""A timestep that resolves a model's fastest motion."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from mpflow.dynamics.diagnostics.probes import least_periods
+from mpflow.dynamics.diagnostics.springs import springs_of_a_lattice, stiffness
+from mpflow.dynamics.landscape.rates import Linearisation, fastest_rate_of_a_lattice
+from mpflow.dynamics.model import Model
+from mpflow.dynamics.processes.ito import Ito
+from mpflow.dynamics.processes.langevin import Langevin
+from mpflow.dynamics.sampling.chains import ChainSampler
+from mpflow.dynamics.sampling.sdes import RELAXATION_PER_STEP, fastest_rate
+from mpflow.dynamics.terms.chain import DISPLACEMENT, STRETCH
+from mpflow.dynamics.terms.fluid_energies import Energies
+from mpflow.dynamics.transforms.propulsion import Propulsion
+from mpflow.symbolic import evaluate, gradient
+
+_RADIANS_PER_STEP = 0.4  # of the fastest oscillation; and γh/m, at which a mobility is then 1.3% off
+_RATE_PER_STEP_OF_A_SITE = 0.3  # of the stiffest site of a lattice, at which Heun's variance of that mode is 3% off
+_PER_STEP_OF_A_COLLISION = 0.6  # radians or decays, of the hardest collision in a fluid that is at all common
+_STRIDE = 0.15  # of a fluid's cutoff, that a particle may cover in one step
+_WAVES = 8  # of a profile across the box, which a Brownian step resolves
+
+
+def propulsion_of(model: Model) -> Propulsion | None:
+    return next((one for one in model.transforms if isinstance(one, Propulsion)), None)
+
+
+def friction_rate(model: Model) -> float:
+    """The largest γ/m, which a splitting must resolve. It is 0 with no momenta."""
+    return model.process.friction_rate if isinstance(model.process, Langevin) else 0.0
+
+
+@lru_cache(64)
+def safe_timestep(model: Model) -> float:
+    """A timestep at which the bias is a few percent."""
+    process = model.process
+    if model.fluid:
+        return _PER_STEP_OF_A_COLLISION / _fastest_rate_of_a_fluid(model, model.fluid)
+    if isinstance(process, Langevin):
+        return _RADIANS_PER_STEP / max(_highest_frequency(model, process), process.friction_rate)
+    if model.space.count > 1:
+        typical = model.steady_state.typical[model.space.positions[0]]
+        rate = fastest_rate_of_a_lattice(process.equations(), typical) or 1 / process.gamma
+        return _RATE_PER_STEP_OF_A_SITE / (2 if model.space.walls else 1) / rate
+    if isinstance(process, Ito):  # where a noise vanishes its slope has no bound, but the step there is stable
+        steady = model.steady_state
+        rate = fastest_rate(Linearisation(process.equations()), steady.typical, 0.5 if steady.degenerate_walls else 0.9)
+        return RELAXATION_PER_STEP / (rate or 1 / steady.time_unit)
+    return RELAXATION_PER_STEP * process.gamma / (_stiffest_spring(model) or 1.0)
+
+
+def _highest_frequency(model: Model, process: Langevin) -> float:
+    """The fastest oscillation, or the frequency with which a current runs over the ripples of a potential."""
+    space, steady, mechanics = model.space, model.steady_state, process.mechanics[0]
+    if model.chain:
+        return math.sqrt(_stiffness_of_a_chain(model.chain) / mechanics.masses[0])
+    if space.count > 1:
+        speed = float(abs(steady.values(process.force[0]).mean())) / process.gamma
+        running = math.pi * speed / space.periods.get(space.positions[0], math.inf)
+        return max(math.sqrt(springs_of_a_lattice(model)[1] / mechanics.masses[0]), running)
+    frequency = math.sqrt(max(np.linalg.eigvals(mechanics.inverse_mass @ stiffness(model)).real.max(), 0))
+    for q, force in zip(space.positions, steady.driving, strict=True):
+        if force != 0 and q in least_periods(model):
+            frequency = max(
+                frequency, math.pi * steady.root_mean_square([force]) / process.gamma / least_periods(model)[q]
+            )
+    return frequency
+
+
+def _stiffest_spring(model: Model) -> float:
+    """Of a few overdamped coordinates. A current over ripples, and a force that turns, count as springs too."""
+    space, steady = model.space, model.steady_state
+    springs = [float(np.linalg.eigvalsh(stiffness(model))[-1])]
+    for q, force in zip(space.positions, steady.driving, strict=True):
+        if force != 0:
+            springs.append(2 * np.pi / space.periods.get(q, np.inf) * steady.root_mean_square([force]))
+            springs.append(steady.root_mean_square(gradient(force, space.positions)))
+    return max(springs)
+
+
+def _stiffness_of_a_chain(chain: ChainSampler) -> float:
+    """The spring of the shortest wave, which stretches two bonds by twice a site's displacement."""
+    spread = {symbol: chain.displacements * math.sqrt(2) for symbol in (STRETCH, DISPLACEMENT)}
+    curvatures = (chain.bond.diff(STRETCH, 2), chain.onsite.diff(DISPLACEMENT, 2))
+    bond, onsite = (float(np.nanmean(abs(evaluate(one, spread)))) for one in curvatures)
+    return 4 * bond + onsite
+
+
+def _fastest_rate_of_a_fluid(model: Model, energies: Energies) -> float:
+    process, propulsion = model.process, propulsion_of(model)
+    push = propulsion.largest_push if propulsion else 0.0
+    curvature = energies.stiffness(push, model.steady_state.typical)
+    rates = [2 / propulsion.persistence] if propulsion else []
+    if isinstance(process, Langevin):
+        mass = min(float(one.masses[0]) for one in process.mechanics)
+        rates += [math.sqrt(curvature / mass), 3 * process.friction_rate]
+        if energies.pair != 0:
+            speed = 1 / math.sqrt(process.beta * mass) + push / max(process.frictions)
+            rates.append(_PER_STEP_OF_A_COLLISION * speed / (_STRIDE * energies.pairs.length))
+        return max(rates)
+    gamma = min(process.frictions)
+    stride = _STRIDE * (energies.pairs.length if energies.pair != 0 else min(energies.contents.box) / _WAVES * 2)
+    rates += [curvature / gamma, _PER_STEP_OF_A_COLLISION * 2 / (process.beta * gamma * stride**2)]
+    if propulsion:
+        rates.append(_PER_STEP_OF_A_COLLISION * abs(propulsion.speed) / stride)
+    return max(rates)

@@ -1,0 +1,1 @@
+"""What a practitioner watches in a system of many particles."""

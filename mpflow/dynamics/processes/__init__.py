@@ -1,0 +1,1 @@
+"""The equations of motion, each written once for every space."""

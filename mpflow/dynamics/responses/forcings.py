@@ -1,0 +1,58 @@
+"""The forcings that a study gives: a force, or a change of a parameter."""
+
+from dataclasses import replace
+
+import sympy as sp
+
+from mpflow.dynamics.forcing import Forcing
+from mpflow.dynamics.processes.base import Surroundings
+from mpflow.dynamics.processes.ito import Ito
+from mpflow.dynamics.refusal import Refusal
+from mpflow.dynamics.responses.drafts import Draft
+from mpflow.dynamics.terms.fluid_energies import Energies
+from mpflow.errors import Key, StudyError
+from mpflow.study.fluid_equations import R
+from mpflow.symbolic import Expr, Symbol
+
+
+def require_no_moving_jump(draft: Draft, expression: Expr, parameter: Symbol, key: Key) -> None:
+    """Refuse an expression whose derivative in a parameter would hold a delta function."""
+    if draft.steady.moves_a_jump(expression, parameter, draft.process.given.varied):
+        problem = f"{parameter} moves a jump here, so the derivative holds a delta function"
+        raise StudyError(f"{problem}; smooth the jump, with tanh for example", key)
+
+
+def forcing_of_a_parameter(draft: Draft, parameter: Symbol, key: Key, energies: Energies | None) -> Forcing:
+    """The forcing that a change of a parameter amounts to. A fluid has its `energies`."""
+    process, propulsion, given = draft.process, draft.propulsion, draft.process.given
+    slopes = zip(*(term.derivative(parameter).force for term in process.terms), strict=True)
+    of_the_terms = [draft.kept("forcing", given.fix(sp.Add(*parts))) for parts in slopes]
+    if propulsion:
+        of_the_terms = [own + more for own, more in zip(of_the_terms, propulsion.force_slope(parameter), strict=True)]
+    around = Surroundings(draft.steady.is_driven, has_another_clock=propulsion is not None)
+    forcing = process.parameter_forcing(parameter, of_the_terms, around, key)
+    return replace(
+        forcing,
+        changes_a_noise=forcing.changes_a_noise or bool(propulsion and propulsion.persistence_slope(parameter)),
+        delta_function=_delta_function(draft, parameter, key, energies),
+        # A fluid's forcing is a sum over partners, whose size its typical states do not show.
+        natural_size=(abs(float(given.varied[parameter])) or None) if energies else None,
+    )
+
+
+def _delta_function(draft: Draft, parameter: Symbol, key: Key, energies: Energies | None) -> Refusal | None:
+    """Only the static estimator does without the forcing. An SDE has no Gibbs measure for that, so it is refused."""
+    process = draft.process
+    if isinstance(process, Ito):
+        for part in (*process.given_force, *process.noise_induced_drift):
+            require_no_moving_jump(draft, part, parameter, key)
+        for entry in {entry for row in process.given_diffusion for entry in row}:
+            require_no_moving_jump(draft, entry, parameter, ("system", "diffusion"))
+        return None
+    if any(draft.steady.moves_a_jump(part, parameter, process.given.varied) for part in process.given_force):
+        reason = f"cannot work here: {parameter} moves a jump in the force, so the forcing holds a delta function"
+        return Refusal(reason, "use `estimators: static`, or smooth the kink")
+    if energies and energies.moves_the_cutoff(parameter) and not energies.is_zero_at_the_cutoff(energies.pair.diff(R)):
+        reason = f"cannot follow {parameter}, which moves the force's jump at the cutoff"
+        return Refusal(reason, "use static or `shift: force`")
+    return None

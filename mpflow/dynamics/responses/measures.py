@@ -1,0 +1,99 @@
+"""The transport coefficients that `measure` names, as forcings and observables."""
+
+import math
+from itertools import permutations, product
+
+import numpy as np
+import sympy as sp
+
+from mpflow.dynamics.forcing import Forcing
+from mpflow.dynamics.refusal import Refusal
+from mpflow.dynamics.responses.drafts import Draft
+from mpflow.dynamics.responses.gibbs_changes import NO_GIBBS_CHANGE, energy_change
+from mpflow.dynamics.responses.given import check
+from mpflow.dynamics.responses.records import Derived, Response
+from mpflow.dynamics.spaces.flat import FlatSpace
+from mpflow.dynamics.spaces.line import END, Line
+from mpflow.dynamics.spaces.particles import Particles
+from mpflow.dynamics.spaces.species import TAGGED
+from mpflow.dynamics.terms.chain import LEFT, RIGHT, ChainBonds
+from mpflow.errors import StudyError
+from mpflow.study import limits
+from mpflow.symbolic import Where, internal, number
+
+_KEY = ("measure",)
+_PULL = internal("pull")
+
+
+def add_the_mobility_tensor(draft: Draft, space: FlatSpace) -> None:
+    """Add the response of each coordinate's velocity to a unit force on each coordinate."""
+    if space.size**2 > limits.RESPONSES:
+        problem = f"has {space.size}² entries, and the limit is {limits.RESPONSES}"
+        raise StudyError(f"the mobility {problem}; give `forcing` and `observables`", _KEY)
+    velocity, at_once = draft.process.velocity()
+    for q in space.walls if at_once != 0 else ():
+        why = "the push of a wall is part of the velocity, and is not measured; give `forcing` and `observables`"
+        raise StudyError(f"along {q} {why}", _KEY)
+    draft.observables += [space.entry(list(velocity), row) for row in range(space.size)]
+    for row, observable in enumerate(list(draft.observables)):
+        check(draft, ("observables", f"v{row + 1}"), observable)
+    for pushed in range(space.size):
+        draft.forcings.append(Forcing(space.unit_vector(pushed)))
+        draft.energy_changes.append(energy_change(draft, draft.forcings[-1]))
+        for row in range(space.size):
+            explicit = draft.index_of_a_mean(at_once) if row == pushed else None
+            draft.items.append(Response(f"F{pushed + 1}", f"v{row + 1}", ((pushed, row),), explicit))
+
+
+def add_the_mobility_of_particles(draft: Draft, space: Particles, has_an_external_field: bool) -> None:
+    """Each particle and direction has its own weight, since one for the whole box would grow noisy with the box."""
+    axes, names = range(space.dimension), space.contents.names
+    velocity, at_once = draft.process.velocity()
+    draft.observables += velocity
+    draft.pools = [np.flatnonzero(space.contents.types == index) for index in range(len(names))]
+    draft.pushed = [members[:1] for members in draft.pools]
+    is_named = len(names) > 1 or bool(draft.process.study.system.fluid and draft.process.study.system.fluid.species)
+    along_x_alone = Refusal("pushes along x alone, and with `external` the directions differ", "use mp2-sliding")
+    for index, name in enumerate(names):
+        is_tagged = Where(TAGGED, space.by_species(np.eye(len(names), dtype=int)[index].tolist()), 0)
+        for unit in np.eye(space.dimension):
+            force = list(map(number, unit))
+            tagged = along_x_alone if has_an_external_field else [is_tagged * part for part in force]
+            draft.forcings.append(Forcing(force, tagged_force=tagged))
+            draft.energy_changes.append(
+                Refusal("needs a Gibbs measure, and a mobility is a current", "use mp2-sliding")
+            )
+        pairs = tuple((index * space.dimension + axis, axis) for axis in axes)
+        label = f"mobility_{name}" if is_named else "mobility"
+        draft.items.append(Response("F", label, pairs, draft.index_of_a_mean(at_once), index))
+
+
+def add_the_viscosity(draft: Draft, space: Particles, has_an_external_field: bool) -> None:
+    """Add the response to the longest transverse wave of force, in each orientation and both phases."""
+    if draft.propulsion or has_an_external_field:
+        raise StudyError("needs a uniform fluid in equilibrium; remove `external` and `active`", _KEY)
+    box, (velocity, _) = space.contents.box, draft.process.velocity()
+    wave = 2 * math.pi / max(box)
+    for (along, across), phase in product(permutations(range(space.dimension), 2), (sp.sin, sp.cos)):
+        if box[across] == max(box):
+            profile = phase(wave * space.positions[across])
+            draft.forcings.append(Forcing([profile if axis == along else sp.S.Zero for axis in range(space.dimension)]))
+            draft.observables.append(space.mean(velocity[along] * profile))
+            draft.energy_changes.append(NO_GIBBS_CHANGE)
+    draft.items.append(Response("F", "U", tuple((index, index) for index in range(len(draft.forcings)))))
+    scale, gamma = space.density / wave**2, float(np.mean(np.array(draft.process.frictions)[space.contents.types]))
+    draft.derived = (Derived("viscosity", lambda u: scale * (0.5 / u - gamma), lambda u: -0.5 * scale / u**2),)
+
+
+def add_the_conductance(draft: Draft, space: Line) -> None:
+    """To first order, baths at T ± ΔT/2 are less friction at the hot end and more at the cold one."""
+    process, bonds = draft.process, draft.process.terms[0]
+    assert isinstance(bonds, ChainBonds)
+    ((velocity,), _), through_sites = process.velocity(), [LEFT, RIGHT]
+    # Heat flows through the bonds to other sites, and not through those to the walls.
+    draft.fields[_PULL] = sp.Add(*(space.where_inside(side, bonds.tension(side)) for side in through_sites))
+    force = END * (process.gamma * process.beta / 2) * velocity
+    draft.forcings.append(Forcing([force], natural_size=1 / process.beta))
+    draft.energy_changes.append(Refusal("needs a Gibbs measure, and a conductance is a current", "use mp2-sliding"))
+    draft.observables.append(-velocity * _PULL / (2 * (space.count - 1)))
+    draft.items.append(Response("F", "conductance", ((0, 0),)))

@@ -1,0 +1,146 @@
+"""Energies in the distance between two particles, and the sums over a particle's partners that follow from them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from mpflow.study.fluid_equations import R
+from mpflow.symbolic import Array, Expr, Opaque, Symbol, evaluate, internal
+
+SQUARED = internal("squared distance")  # in units of the interaction's `length`
+
+_HIGHEST_POWER = 24  # that float32 holds down to a thirtieth of the length
+_MOST_CANCELLATION = 300  # the terms of a polynomial over its own size, at which float32 keeps four digits
+_POINTS = 2000
+
+
+@dataclass(frozen=True)
+class Radial:
+    """One sum over a particle's partners: `unit` × Σ function, or with a symbol for each axis, × Σ function × gap.
+
+    The function is in `SQUARED` and the interaction's `coefficients`, and the gap in units of its `length`.
+    """
+
+    symbols: tuple[Symbol, ...]
+    function: Expr
+    is_short: bool  # whether it is a few powers of r, for which float32 is enough
+    unit: float
+
+
+class Interaction:
+    """The pairs or the bonds of a fluid, with each sum over them that a kernel is to form.
+
+    `constants` are matrices over the species, of expressions in the parameters that `fix` turns into numbers.
+    `reach` is the interval of distances that matter. Beyond a `cutoff` there is no energy.
+    """
+
+    def __init__(
+        self, name: str, constants: Mapping[Symbol, Array], fix: Callable[[Expr], Expr], species: int, dimension: int
+    ) -> None:
+        self.name, self.species, self.dimension, self._fix = name, species, dimension, fix
+        self._constants = dict(constants)
+        self.cutoffs: Array | None = None
+        self.reach = (0.0, 1.0)
+        self.sums: list[Radial] = []
+        self.coefficients: dict[Symbol, Array] = {}
+
+    @property
+    def length(self) -> float:
+        return self.reach[1]
+
+    def values(self, function: Expr, distances: Array | float = 0.0) -> Array:
+        """A function of r as the array [species, species, distance]. The distances may differ between the pairs too."""
+        number = np.vectorize(lambda entry: float(evaluate(self._fix(entry), {})), [float])
+        known = {symbol: number(matrix)[..., None] for symbol, matrix in self._constants.items()}
+        found = evaluate(self._fix(function), known | {R: np.asarray(distances)})
+        return np.broadcast_to(found, np.broadcast_shapes((self.species, self.species, 1), np.shape(distances)))
+
+    def between(self, function: Expr, distances: Array, first: Array, second: Array) -> Array:
+        """A function of r for pairs at these distances, whose two ends have these species."""
+        found = np.zeros(len(distances))
+        for s, t in np.ndindex(self.species, self.species):
+            own = (first == s) & (second == t) & (distances < (np.inf if self.cutoffs is None else self.cutoffs[s, t]))
+            found[own] = self.values(function, distances[own])[s, t] if own.any() else 0
+        return found
+
+    def inward(self, shortest: float = 0.0) -> Array:
+        """Distances [species, species, point], from each cutoff down."""
+        longest = np.full((self.species, self.species), self.length) if self.cutoffs is None else self.cutoffs
+        return np.linspace(longest, np.minimum(shortest, longest), _POINTS, endpoint=False, axis=-1)
+
+    def slope(self, function: Expr, parameter: Symbol) -> Expr:
+        """The derivative of a function of r in a parameter, which the constants may hold too."""
+        total = function.diff(parameter)
+        for symbol, matrix in list(self._constants.items()):
+            slopes = np.vectorize(lambda entry: entry.diff(parameter), [object])(matrix)
+            if any(entry != 0 for entry in slopes.flat):
+                self._constants[change := internal(f"change of {symbol} with {parameter}")] = slopes
+                total += function.diff(symbol) * change
+        return total
+
+    def share(self, function: Expr) -> Expr:
+        """One particle's half of a function of r, summed over all its partners."""
+        return self._sum(function / 2, 1)[0]
+
+    def force(self, energy: Expr) -> tuple[Expr, ...]:
+        """The force on one particle from this energy of a pair, summed over all its partners."""
+        strength = sp.Add(*(-term / R for term in sp.Add.make_args(energy.diff(R))))
+        return self._sum(strength, self.dimension)
+
+    def _sum(self, function: Expr, components: int) -> tuple[Expr, ...]:
+        if (function := self._fix(function)) == 0:
+            return (sp.S.Zero,) * components
+        distances = self.inward(self.reach[0])
+        size = float(np.nan_to_num(abs(self.values(function, distances)), posinf=0).max()) or 1.0
+        short = self._as_powers(function, distances, size)
+        if short is None:
+            length, scale = (self._coefficient(np.full((self.species,) * 2, x)) for x in (self.length, 1 / size))
+            reduced = scale * self._hoisted(function).xreplace({R: length * sp.sqrt(SQUARED)})
+        symbols = tuple(internal(f"{self.name} sum {len(self.sums)} {axis}") for axis in range(components))
+        unit = size * (self.length if components > 1 else 1)
+        self.sums.append(Radial(symbols, reduced if short is None else short, short is not None, unit))
+        return symbols
+
+    def _coefficient(self, values: Array) -> Symbol:
+        self.coefficients[symbol := internal(f"{self.name} coefficient {len(self.coefficients)}")] = values
+        return symbol
+
+    def _as_powers(self, function: Expr, distances: Array, size: float) -> Expr | None:
+        if not function.is_rational_function(R):
+            return None
+        powers: dict[int, Expr] = {}
+        for term in sp.Add.make_args(sp.expand(function)):
+            factor, power = term.as_coeff_exponent(R)
+            if factor.has(R) or not power.is_Integer or abs(power) > _HIGHEST_POWER:
+                return None
+            powers[int(power)] = powers.get(int(power), 0) + factor
+        reduced = {k: self.values(factor)[..., 0] * (self.length**k / size) for k, factor in sorted(powers.items())}
+        terms = sum(abs(factor[..., None] * (distances / self.length) ** k) for k, factor in reduced.items())
+        if not np.max(terms) < _MOST_CANCELLATION:
+            return None
+        common = max(reduced) if max(reduced) < 0 else 0  # taken out, it saves a product and shortens the chain
+        rest = (self._coefficient(factor) * SQUARED ** sp.Rational(k - common, 2) for k, factor in reduced.items())
+        return SQUARED ** sp.Rational(common, 2) * sp.Add(*rest)
+
+    def _hoisted(self, node: Expr) -> Expr:
+        """The expression with a coefficient in place of each part that holds no r."""
+        if node.is_Number or node == R or type(node) is Opaque:
+            return node
+        if not node.has(R):
+            return self._coefficient(np.array(self.values(node)[..., 0]))
+        if node.is_Add or node.is_Mul:
+            fixed, rest = node.as_independent(R, as_Add=node.is_Add)
+            return node.func(self._hoisted(fixed), *map(self._hoisted, node.func.make_args(rest)))
+        return node.func(*map(self._hoisted, node.args))
+
+    def cores(self, energy: Expr, depth: float) -> Array:
+        """By species, the distance at which the energy has risen that far above its least. 0 where it never does."""
+        distances = self.inward()
+        energies = np.nan_to_num(self.values(energy, distances), nan=math.inf, posinf=math.inf)
+        is_high = energies > np.minimum.accumulate(energies, axis=-1) + depth
+        return np.where(
+            is_high.any(axis=-1), np.take_along_axis(distances, is_high.argmax(axis=-1)[..., None], -1)[..., 0], 0
+        )

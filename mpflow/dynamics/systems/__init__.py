@@ -1,1 +1,0 @@
-"""A file for each kind of system. `base.Dynamics` says what each must provide."""

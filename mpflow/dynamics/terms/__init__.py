@@ -1,0 +1,1 @@
+"""The contributions to a system's energy and force."""

@@ -1,0 +1,1 @@
+"""Changes to a step that work with any space and process."""

@@ -1,0 +1,116 @@
+import re
+from pathlib import Path
+
+from snakemake.exceptions import WorkflowError
+from snakemake.logging import logger
+from snakemake.settings.enums import Quietness
+
+import mpflow
+from mpflow.storage.earlier import answers_the_study
+from mpflow.workflow.server import serve
+from mpflow.workflow.settings import read_settings
+from mpflow.workflow.staleness import cell_file, is_current_cell, newest_file
+
+PACKAGE = Path(mpflow.__file__).parent
+
+
+def explained(action):
+    """Snakemake prints its own kind of error without a traceback."""
+    try:
+        return action()
+    except mpflow.MpflowError as error:
+        problem = str(error)
+    raise WorkflowError(problem)
+
+
+SETTINGS = explained(lambda: read_settings(config))
+RESULTS = SETTINGS.results
+SCANS = [name for name, entry in SETTINGS.studies.items() if entry.study.scan]
+NOT_AFTER_A_SCAN = "".join(f"(?<!/{re.escape(name)})" for name in SCANS)
+STEP = serve(SETTINGS, lambda: workflow.cores)  # `cores` raises under --report, so it is read when a job runs
+NEWEST = explained(newest_file)
+# The shipped study that each figure shows.
+FIGURES = {"figure1": "example1", "figure2": "example2", "figure3": "example3", "figure4": "example3"}
+
+if Quietness.PROGRESS in (workflow.output_settings.quiet or ()):  # Snakemake would still print two lines for each job
+    logger.addFilter(lambda record: not re.match(r"Select jobs to execute|Execute \d+ jobs", str(record.msg)))
+
+
+def one_of(names):
+    return "|".join(map(re.escape, names)) or "(?!)"
+
+
+wildcard_constraints:
+    study=one_of(SETTINGS.studies),
+    point=f"[/]points/[^/]+|{NOT_AFTER_A_SCAN}",  # or empty
+    scheme="[^/]+",
+    timestep="[^/]+",
+    estimator="[^/]+",
+    figure="|".join(FIGURES),
+
+
+def each_point(file, study=None, where=lambda point: True):
+    """Of one study, or of all. A study with no scan is one point."""
+    paths = [study + path for path in SETTINGS.studies[study].points] if study else SETTINGS.points
+    return [f"{RESULTS}/{path}/{file}" for path in paths if where(SETTINGS.points[path])]
+
+
+def each_study(file, names=SETTINGS.studies):
+    return [f"{RESULTS}/{name}/{file}" for name in names]
+
+
+def figures():
+    names = [figure for figure, study in FIGURES.items() if SETTINGS.shipped(study)]
+    names += ["figure5"] * SETTINGS.shipped("example3") + ["conductance"] * bool(SETTINGS.chains())
+    return [f"{RESULTS}/figures/{name}.png" for name in names]
+
+
+def entry(wildcards):
+    return SETTINGS.points[wildcards.study + wildcards.point]
+
+
+def rerun_unless(is_current):
+    """An input that makes a job run again, unless its output answers the study as it now stands."""
+    return ancient(NEWEST) if is_current else NEWEST
+
+
+def plan_is_stale(wildcards):
+    folder = Path(RESULTS, wildcards.study + wildcards.point)
+    return rerun_unless(answers_the_study(folder, entry(wildcards).digest))
+
+
+def cell_is_stale(wildcards):
+    path = cell_file(Path(RESULTS, wildcards.study + wildcards.point), wildcards.scheme, wildcards.timestep)
+    return rerun_unless(is_current_cell(path, entry(wildcards).cell_digest))
+
+
+def scan_is_stale(wildcards):
+    return rerun_unless(answers_the_study(Path(RESULTS, wildcards.study), SETTINGS.studies[wildcards.study].digest))
+
+
+def cells(wildcards):
+    folder = f"{RESULTS}/{wildcards.study}{wildcards.point}"
+    return [f"{folder}/cells/{scheme}/{step}.json" for scheme, step in entry(wildcards).cells]
+
+
+def estimators(wildcards):
+    folder = f"{RESULTS}/{wildcards.study}{wildcards.point}"
+    return [f"{folder}/estimators/{name}.zarr" for name in entry(wildcards).estimators]
+
+
+def plot_code(wildcards):
+    """Snakemake does not see edits to an imported package."""
+    return [str(path) for path in sorted((PACKAGE / "plots").glob("*.py"))]
+
+
+def caption(name):
+    return str(HERE / f"report/{name}.rst")
+
+
+def reported(file, name, point="{point}"):
+    place = f"{{study}}{point}"
+    return report(f"{RESULTS}/{place}/{file}", caption=caption(name), category="Studies", subcategory=place)
+
+
+def reported_figure(file, name):
+    return report(f"{RESULTS}/figures/{file}", caption=caption(name), category="Figures")
