@@ -23,7 +23,7 @@ def diffusion(point: mpflow.Study) -> tuple[float, float]:
     run, steps, places = Trajectories(cell, *steppers(cell), 0, 1), round(LAG / cell.schedule.timestep), []
     for lag in range(LAGS):
         run.paths.advance(lag * steps, steps, None)
-        places.append(np.array([run.paths.state()[q] for q in run.wiring.model.positions]))
+        places.append(np.array([run.paths.state()[q] for q in run.wiring.model.space.positions]))
     moves = np.diff(places, axis=0)[1:]
     first, second = moves[::2], moves[1::2]
     samples = ((first + second) ** 2 - (first**2 + second**2) / 2).mean(axis=(1, 2)) / (2 * LAG)

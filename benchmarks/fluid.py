@@ -51,7 +51,7 @@ def settled(particles: int, is_mixed: bool = False) -> Trajectories:
 
 def ours(run: Trajectories, team: int = 1) -> float:
     """Seconds for each particle-step."""
-    steps = max(PARTICLE_STEPS // (count := run.wiring.model.count), 200)
+    steps = max(PARTICLE_STEPS // (count := run.wiring.model.space.count), 200)
     with threads.sharing(team):
         return timed(lambda: run.advance(steps)) / (count * steps)
 
@@ -69,10 +69,10 @@ def speed() -> None:
     )
     for count in (1000, 32_000):
         run, steps = settled(count), max(PARTICLE_STEPS // count // 160, 1) * 80
-        dynamics, physics = run.wiring.model, {"timestep": TIMESTEP, "temperature": TEMPERATURE}
-        points = np.array([run.paths.state()[q] for q in dynamics.positions])
+        space, physics = run.wiring.model.space, {"timestep": TIMESTEP, "temperature": TEMPERATURE}
+        points = np.array([run.paths.state()[q] for q in space.positions])
         with tempfile.TemporaryDirectory() as scratch:
-            side = dynamics.contents.box[0]
+            side = space.contents.box[0]
             folders = {
                 every: gromacs.prepared(Path(scratch), points, side, steps, every, **physics) for every in LISTS_EVERY
             }

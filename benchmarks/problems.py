@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.linalg import solve_continuous_lyapunov
 
 import mpflow
-from mpflow.dynamics.physics import dynamics_of
+from mpflow.dynamics.physics import build, physics_of
 from mpflow.exact.solve import solve
 
 Random = np.random.Generator
@@ -124,7 +124,7 @@ def periodic(rng: Random, units: Units) -> Problem:
         mobility = 1 / (gamma * np.exp(energies).mean() * np.exp(-energies).mean())
     else:
         plain = {"potential": potential.format(x="q1"), "period": "2*pi", "gamma": gamma}
-        if not (found := solve(dynamics_of(mpflow.Study(system=plain, measure="mobility")), []).reference):
+        if not (found := solve(build(physics_of(mpflow.Study(system=plain, measure="mobility"))), []).reference):
             return periodic(rng, units)
         mobility = found[0]
     system = {"potential": f"{units.energy!r}*{potential.format(x=units.position('q1'))}"}

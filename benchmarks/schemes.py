@@ -8,7 +8,7 @@ from timing import ROOT
 
 import mpflow
 from mpflow.api import exact_means
-from mpflow.dynamics.schemes.splitting import SPLITTINGS
+from mpflow.catalogue import SCHEMES
 from mpflow.planning.grid import checked
 
 TIMESTEPS = np.array([0.2, 0.1, 0.05, 0.025])
@@ -17,7 +17,7 @@ TIMESTEPS = np.array([0.2, 0.1, 0.05, 0.025])
 def main() -> None:
     study = mpflow.Study.from_file(ROOT / "config/example3.yaml").replace(timesteps=TIMESTEPS, time=1e7, window=40)
     print("| scheme | order | MP: constant | GK: constant | MP: bias at h = 0.2 |\n|---|---|---|---|---|")
-    for scheme, order in ((one.name, one.order) for one in SPLITTINGS):
+    for scheme, order in ((name, entry.order) for name, entry in SCHEMES.items() if name.isupper()):
         table = pd.read_csv(
             io.StringIO(exact_means(checked(study.replace(schemes=scheme, estimators=[f"mp{order}", f"gk{order}"]))))
         )

@@ -16,6 +16,7 @@ import yaml
 
 import mpflow
 from mpflow.catalogue import SCHEMES
+from mpflow.dynamics.physics import build, physics_of
 from mpflow.planning.grid import Grid
 
 ROOT = Path(__file__).parents[1]
@@ -135,3 +136,7 @@ def copy_of_the_clone(folder):
     for part in ("Snakefile", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / part, folder)
     return folder
+
+
+def model_of(**keys):
+    return build(physics_of(mpflow.Study(**keys)))

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy.special import i0
-from support import ROOT, STANDARD_ERRORS, assert_agrees, assert_limit, run
+from support import ROOT, STANDARD_ERRORS, assert_agrees, assert_limit, model_of, run
 
-from mpflow import Study, StudyError
-from mpflow.dynamics.physics import dynamics_of
+from mpflow import StudyError
+from mpflow.dynamics import capabilities
 from mpflow.dynamics.step import H
 from mpflow.symbolic import evaluate
 
@@ -36,8 +36,8 @@ class Moments:
     """Exact responses of a linear SDE and of its schemes, on polynomials up to degree 3."""
 
     def __init__(self, name):
-        self.model = dynamics_of(Study(**linear_study(name)))
-        self.y = self.model.positions
+        self.model = model_of(**linear_study(name))
+        self.y = self.model.space.positions
         powers = sorted((row for row in product(range(4), repeat=len(self.y)) if sum(row) < 4), key=sum)
         self.basis = [sp.Mul(*(y**power for y, power in zip(self.y, row, strict=True))) for row in powers]
         self.points = dict(zip(self.y, np.random.default_rng(0).uniform(0.5, 3, (len(self.y), 60, 1)), strict=True))
@@ -54,13 +54,15 @@ class Moments:
         """`change` maps a polynomial to its mean change, and `push` to the part of that which is due to the forcing."""
         matrix = np.array([change(term) for term in self.basis])
         stationary = np.append(1, np.linalg.solve(matrix[1:, 1:], -matrix[1:, 0]))
-        poisson = np.linalg.solve(-matrix[1:, 1:].T, self.coefficients(self.model.observables[0])[1:])
+        poisson = np.linalg.solve(-matrix[1:, 1:].T, self.coefficients(self.model.responses.observables[0])[1:])
         return stationary @ push(
             sum(c * term for c, term in zip(poisson, self.basis[1:], strict=True) if abs(c) > 1e-7)
         )
 
     def limit(self):
-        sigma, drift, forcing = map(sp.Matrix, (self.model.diffusion, self.model.drift, self.model.forcings[0]))
+        sigma, drift, forcing = map(
+            sp.Matrix, (self.model.process.diffusion, self.model.process.drift, self.model.responses.forcings[0].force)
+        )
 
         def along(vector, f):
             return (sp.Matrix([f]).jacobian(self.y) * vector)[0]
@@ -71,9 +73,9 @@ class Moments:
         )
 
     def discrete(self, scheme, order, h):
-        step = self.model.step(scheme, driven=False)
+        step = self.model.step(scheme)
         moved = {y: new.xreplace({H: sp.Float(h)}) for y, new in step.stages[0].updates.items()}
-        weight = self.model.weight(order, scheme, 0).xreplace({H: sp.Float(h)})
+        weight = capabilities.weight(self.model, order, scheme, 0).xreplace({H: sp.Float(h)})
         return self.response(
             lambda f: self.coefficients(f.xreplace(moved) - f, step.noises),
             lambda f: self.coefficients(weight * f.xreplace(moved), step.noises),

@@ -6,16 +6,27 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from mpflow.dynamics.controls import applied
-from mpflow.dynamics.polynomials import Axis, Features
-from support import PENDULUM, ROOT, STANDARD_ERRORS, assert_agrees, command, copy_of_the_clone, digits, run, write_study
+from support import (
+    PENDULUM,
+    ROOT,
+    STANDARD_ERRORS,
+    assert_agrees,
+    command,
+    copy_of_the_clone,
+    digits,
+    model_of,
+    run,
+    write_study,
+)
 from test_chains import CHAIN, harmonic_conductance
 from test_fluids import GAS
 from test_trust import assert_right, doubts, pushed, response
 
 import mpflow
 from mpflow.batches.worker import compute
-from mpflow.dynamics.physics import dynamics_of
+from mpflow.dynamics.control_variates.polynomial_controls import applied
+from mpflow.dynamics.control_variates.polynomials import Axis, Features
+from mpflow.dynamics.tuning import control_axes
 from mpflow.estimators.registry import ESTIMATORS
 from mpflow.planning.grid import Grid
 from mpflow.records.method import Method
@@ -43,7 +54,7 @@ def test_a_costly_case_is_right_by_a_cheap_method(name, exact, method, replicas)
 
 
 @pytest.mark.parametrize("dynamics", ["langevin", "overdamped"])
-def test_leaps_keep_the_weights_of_wells_of_unlike_widths(dynamics):
+def test_independence_moves_keep_the_weights_of_wells_of_unlike_widths(dynamics):
     potential = "-log(exp(-50*(q1 + 1)^2) + exp(-4*(q1 - 2.5)^2)/10 + exp(-100*(q1 + 2.2)^2)/5 + exp(-q1^2/4 - 14))"
 
     def energy(q):
@@ -90,15 +101,13 @@ def test_no_control_variate_is_used_where_a_polynomial_has_no_mean():
 
 def test_the_generator_on_a_polynomial_is_what_sympy_makes_of_it():
     system = {"potential": "cos(2*q1 + 1)*q2 + q2^4 + exp(sin(q1))", "period": ["2*pi", None], "gamma": 1.5}
-    dynamics = dynamics_of(mpflow.Study(system=system, forcing=[1, 0], observables="p1"))
-    features = Features(
-        [Axis(y, 0.3 * (not at), 1 if at else 0.7, bool(at)) for y, at in dynamics.control_axes().items()]
-    )
+    model = model_of(system=system, forcing=[1, 0], observables="p1")
+    features = Features([Axis(y, 0.3 * (not at), 1 if at else 0.7, bool(at)) for y, at in control_axes(model).items()])
     polynomial = {(2, 1, 1, 3, 0): 0.5, (1, 0, 2, 0, 2): -1.0, (0, 1, 0, 1, 1): 2.0}
     function = sum(value * np.prod(np.power(features.expressions, powers)) for powers, value in polynomial.items())
-    expected = sum(factor * function.diff(*symbols) for factor, symbols in dynamics.generator())
-    found = applied(features, (dynamics.generator(), polynomial))
-    np.testing.assert_allclose(*(evaluate(one, dynamics.typical) for one in (found, expected)), atol=1e-9)
+    expected = sum(factor * function.diff(*symbols) for factor, symbols in model.process.generator)
+    found = applied(features, (model.process.generator, polynomial))
+    np.testing.assert_allclose(*(evaluate(one, model.steady_state.typical) for one in (found, expected)), atol=1e-9)
 
 
 @pytest.mark.parametrize(

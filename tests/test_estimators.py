@@ -7,6 +7,8 @@ from support import PENDULUM, ROOT, SPLITTINGS, STANDARD_ERRORS, assert_agrees, 
 from mpflow import StudyError
 from mpflow.batches import wiring, worker
 from mpflow.dynamics.equations import Mechanics
+from mpflow.dynamics.schemes import splitting
+from mpflow.dynamics.spaces.base import Space
 from mpflow.estimators import green_kubo
 from mpflow.records.moments import estimate_from, merge, moments
 from mpflow.records.series import MEAN
@@ -56,9 +58,9 @@ def fresh_kernels():
 @pytest.mark.parametrize(
     ("owner", "name", "stand_in", "victim"),
     [
-        (Mechanics, "generator", lambda self, function: 0, ("mp2", IN_Q_AND_P)),
-        (Mechanics, "divergence", lambda self, forcing: forcing[0] * 0, ("mp2", IN_Q_AND_P)),
-        (Mechanics, "divergence", lambda self, forcing: forcing[0] * 0, ("gk2", IN_Q_AND_P)),
+        (Mechanics, "generator", lambda self, *given: [], ("mp2", IN_Q_AND_P)),
+        (splitting, "_divergence", lambda forcing, momenta: 0 * forcing[0], ("mp2", IN_Q_AND_P)),
+        (Space, "divergence", lambda self, forcing, momenta: 0 * forcing[0], ("gk2", IN_Q_AND_P)),
         (green_kubo, "origin_share", lambda order: 1.0, ("gk2", IN_Q)),
     ],
     ids=["generator term", "divergence in the weight", "divergence in Green-Kubo", "half weight"],

@@ -116,7 +116,7 @@ def test_a_hundred_thousand_particles_start_safely():
     (cell,) = cells_of(Study(**SMALL | {"system": system, "estimators": None}))
     paths = Trajectories(cell, *steppers(cell), 0, 1).paths
     paths.advance(0, 10, None)
-    assert 1 < build(cell.physics).monitor(paths.state())["temperature"] < 1.5
+    assert 1 < build(cell.physics).monitors.read(paths.state())["temperature"] < 1.5
 
 
 def test_a_box_too_small_for_the_cutoff_is_refused():

@@ -6,7 +6,6 @@ import ase.io
 import numpy as np
 import pytest
 import sympy as sp
-from mpflow.dynamics.fluids.notation import Summed
 from scipy.integrate import quad
 from support import (
     CASES,
@@ -26,6 +25,7 @@ from mpflow import Study, StudyError
 from mpflow.batches.trajectories import Trajectories
 from mpflow.batches.worker import steppers
 from mpflow.dynamics.physics import build
+from mpflow.dynamics.spaces.species import Summed
 from mpflow.kernels import threads
 from mpflow.planning.grid import checked
 
@@ -57,15 +57,15 @@ def test_forces_energies_and_virials_are_those_of_lammps(name, fluid, precision)
     system = {"fluid": fluid | {"start": str(LAMMPS / f"{name}.data")}, "dynamics": "overdamped"}
     system |= {"tables": {"U": str(LAMMPS / "pair.dat")}} if name == "table" else {}
     asked = {"forcing": {"parameter": "beta"}, "observables": {"u": "potential_energy", "P": "pressure"}}
-    ours, dynamics = trajectories(SHORT | {"system": system, "measure": None} | asked)
+    ours, model = trajectories(SHORT | {"system": system, "measure": None} | asked)
     theirs, paths = reference_table(f"lammps/{name}"), ours.paths
     ours.advance(0)
-    energy, pressure = (paths.measure(part.replace(Summed, sp.Id)).item() for part in dynamics.observables[:2])
-    forces = np.array([paths.state()[part] for part in dynamics.force])
+    energy, pressure = (paths.measure(part.replace(Summed, sp.Id)).item() for part in model.responses.observables[:2])
+    forces = np.array([paths.state()[part] for part in model.process.kept_forces])
     expected = theirs[["fx", "fy", "fz"][: len(forces)]].to_numpy().T
     np.testing.assert_allclose(forces, expected, rtol=0, atol=precision * abs(expected).max())
     assert energy == pytest.approx(theirs["energy"].mean(), abs=precision * abs(theirs["energy"]).mean())
-    assert pressure - dynamics.energies.density == pytest.approx(
+    assert pressure - model.space.density == pytest.approx(
         theirs["virial"].sum(), abs=precision * abs(theirs["virial"]).sum()
     )
 

@@ -148,7 +148,7 @@ def differentiable_forcings(model: Model) -> Sequence[Forcing] | Refusal:
 
 
 def steering_weight(model: Model, scheme: str, forcing: int) -> Expr:
-    """One site's increment of the weight that pays for damping a forcing's tangent, at the rate that the pilot chose."""
+    """One site's increment of the weight that pays for damping a tangent, at the rate that the pilot chose."""
     process = model.process
     tangents = tangents_of([*model.space.positions, *process.momenta], forcing)
     push = process.steering(tangents, model.tuning.get("damping", 0), model.steady_state.typical)

@@ -164,7 +164,7 @@ class Trials:
                 self.trials.append(replace(half, method=half.method.with_tuning(blend=share), variances=variances))
 
     def _fitter(self, family: str) -> Callable[[bool], Controls | None] | None:
-        """What fits control variates, for the static estimator or for the others. It is None if no sample can be had."""
+        """The function that fits control variates, for `static` or for the rest. It is None if replicas diverge."""
         model, window, timestep, seed = self.model, self.grid.study.window or 0, self.pilot.timestep, self.pilot.seed
         if model.space.count > 1:
             return partial(fit_on_a_lattice, model, timestep, window, seed)

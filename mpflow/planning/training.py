@@ -66,7 +66,7 @@ def short_run(
 
 
 def _reweighted(energies: Array, levels: Array, target: Array) -> Array:
-    """From the mixture of all temperatures to the `target` temperature. Their free energies follow from their mean energies."""
+    """The weights from the mixture of all temperatures to the `target`, by thermodynamic integration."""
     energies = energies - energies.min()
     means = [energies[levels == level].mean() / temperature for level, temperature in enumerate(_TEMPERATURES)]
     log_partitions = cumulative_trapezoid(means, np.log(_TEMPERATURES), initial=0)

@@ -68,9 +68,9 @@ def test_a_top_up_adds_to_old_batches_and_names_both_versions(old, name, capsys)
 
 
 FAULTY_RELEASE = """
-from mpflow.dynamics.model import Model
-weight = Dynamics.weight
-Dynamics.weight = lambda *given: 2 * weight(*given)
+from mpflow.dynamics import capabilities
+weight = capabilities.weight
+capabilities.weight = lambda *given: 2 * weight(*given)
 """
 MENDED_RELEASE = """
 from mpflow import versions

@@ -58,7 +58,7 @@ def least_periods(model: Model) -> dict[Symbol, float]:
 
 
 def _is_a_mirror_symmetry(model: Model, axes: list[Symbol]) -> bool:
-    """Whether changing the signs of these positions, with their momenta, leaves the motion and all observables alone."""
+    """Whether the motion and all observables stay the same when these positions and their momenta change sign."""
     space, process, typical = model.space, model.process, model.steady_state.typical
     if any(low is None or low != -(high or np.nan) for low, high in filter(None, map(space.walls.get, axes))):
         return False

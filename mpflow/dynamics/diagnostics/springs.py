@@ -66,7 +66,7 @@ def _across_barriers(model: Model, pool: Pool, q: Symbol) -> float:
 
 
 def springs_of_a_lattice(model: Model) -> tuple[float, float]:
-    """The softest and the stiffest spring of a lattice in a potential. The softest is infinite if both modes are free."""
+    """The softest and the stiffest spring of a lattice. The softest is infinite if its slow modes are all free."""
     space, process, steady = model.space, model.process, model.steady_state
     (q,), overdamped = space.positions, Sde(space, process.force, [[number((2 / process.beta) ** 0.5)]])
     softest = slowest_rate_of_a_lattice(overdamped, steady.typical[q])

@@ -107,7 +107,7 @@ def _moved(expression: Expr, edge: Edge, found: Array, states: State, across: It
 
 
 def is_nonsmooth(expression: Expr, states: State, symbols: Iterable[Symbol] | None = None) -> bool:
-    """Whether an expression has a jump or a kink; with `symbols`, one that its second derivative in those would meet."""
+    """Whether an expression has a jump or a kink. With `symbols`, only those along these variables count."""
     if not _may_jump(expression):
         return False
     wanted = [symbol for symbol in symbols or states if expression.has(symbol)]

@@ -89,7 +89,7 @@ class Draft:
         return space.total(gaps + self.kept("beyond tables", sp.Add(*of_partners)))
 
     def _with_an_offset(self, observable: Expr) -> tuple[Expr, float]:
-        """An observable less a typical value, and that value. Stored sums depend on this rule, so it must not change."""
+        """An observable less a typical value, and that value. Stored sums depend on this rule, so it must stay."""
         space, states = self.process.space, self.steady.centring_states
         if states is None:
             return observable, 0.0

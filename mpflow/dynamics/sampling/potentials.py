@@ -40,7 +40,9 @@ def steady_state_in_a_potential(space: FlatSpace, process: Process) -> SteadySta
 
     is_searched, is_probed = space.count <= MOST_SITES_SEARCHED, not is_too_costly_to_probe(space, energy)
     start = given_point(space, process.study)
-    units = units_of(space, energy, start) if warm is None else np.full(space.size, lengths.unit_of(abs(warm).mean()))
+    units = (
+        units_of(space, energy, start) if warm is None else np.full(space.size, lengths.unit_of(np.median(abs(warm))))
+    )
     loose = confinement.loose_directions(space, open_energy, units) if is_probed else []
     unconfined, falls = [direction for direction, _ in loose], any(falls for _, falls in loose)
     well = _bound_state(space, energy, start, unconfined) if start is not None and is_searched else None
@@ -58,7 +60,7 @@ def steady_state_in_a_potential(space: FlatSpace, process: Process) -> SteadySta
         return positions | process.thermal_momenta(draws, positions)
 
     centring_states = typical = scatter(FixedDraws(_typical_members(space, warm, pools)))
-    if warm is not None:
+    if warm is not None and not well:  # the warm-up may have left a bound state
         centring_states = _with_momenta(space, process, warm)
         typical = typical if pools else centring_states
     steady = SteadyState(

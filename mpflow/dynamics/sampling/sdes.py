@@ -132,7 +132,7 @@ def _in_all_basins(space: FlatSpace, sde: Sde, points: Array) -> Array:
 
 
 def _unconfined(space: FlatSpace, sde: Sde, typical: State) -> list[Direction]:
-    """The directions in which the motion never changes, unless a wall stands ahead, or a drift presses on one behind."""
+    """The directions in which the motion never changes, unless a wall is ahead, or a drift presses on one behind."""
     coefficients = [entry for _, entry in _coefficients_by_key(sde)]
     found: list[Direction] = []
     for axis, y in enumerate(space.positions):

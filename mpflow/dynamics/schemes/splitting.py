@@ -74,7 +74,7 @@ class Splitting(Scheme):
         generator = mechanics.generator(list(equations.forces))
         weight = scale * dot((f + H / 2 * applied_to(generator, f) for f in forcing), noise)
         if symbols_in(forcing) & set(mechanics.p):
-            divergence = sp.Add(*(f.diff(p) for f, p in zip(forcing, mechanics.p, strict=True)))
+            divergence = _divergence(forcing, mechanics.p)
             slope = along_noise(dot(forcing, noise))
             cubic = along_noise(slope) - dot(map(laplacian, forcing), noise) - 2 * along_noise(divergence)
             return weight + H / 2 * (slope - divergence) + H * sp.sqrt(H) * mechanics.sigma / 6 * cubic
@@ -85,6 +85,11 @@ class Splitting(Scheme):
             difference = apply(mechanics.inverse_mass, (a - b for a, b in zip(first, second, strict=True)))
             weight += H * sp.sqrt(H) * (math.sqrt(mechanics.beta / mechanics.gamma) / 4) * dot(lever, difference)
         return weight
+
+
+def _divergence(forcing: Vector, momenta: Vector) -> Expr:
+    """The divergence of a forcing with respect to the site's own momenta."""
+    return sp.Add(*(part.diff(p) for part, p in zip(forcing, momenta, strict=True)))
 
 
 def _kick(equations: LangevinEquations, time: Expr) -> Stage:
