@@ -61,7 +61,10 @@ def each_study(file, names=SETTINGS.studies):
 
 def figures():
     names = [figure for figure, study in FIGURES.items() if SETTINGS.shipped(study)]
-    names += ["figure5"] * SETTINGS.shipped("example3") + ["conductance"] * bool(SETTINGS.chains())
+    if SETTINGS.shipped("example3"):
+        names.append("figure5")
+    if SETTINGS.chains():
+        names.append("conductance")
     return [f"{RESULTS}/figures/{name}.png" for name in names]
 
 
@@ -79,9 +82,19 @@ def plan_is_stale(wildcards):
     return rerun_unless(answers_the_study(folder, entry(wildcards).digest))
 
 
-def cell_is_stale(wildcards):
+def has_current_cell(wildcards):
     path = cell_file(Path(RESULTS, wildcards.study + wildcards.point), wildcards.scheme, wildcards.timestep)
-    return rerun_unless(is_current_cell(path, entry(wildcards).cell_digest))
+    return is_current_cell(path, entry(wildcards).cell_digest)
+
+
+def cell_is_stale(wildcards):
+    return rerun_unless(has_current_cell(wildcards))
+
+
+def plan_of_cell(wildcards):
+    """A new plan repeats only the stale cells. Snakemake ignores the other inputs of a job whose plan is remade."""
+    plan = f"{RESULTS}/{wildcards.study}{wildcards.point}/plan.json"
+    return ancient(plan) if has_current_cell(wildcards) else plan
 
 
 def scan_is_stale(wildcards):

@@ -23,7 +23,7 @@ rule simulate_cell:
     """Run the batches of one scheme and timestep as Dask tasks, and keep their sums in Zarr."""
     localrule: True
     input:
-        plan=ancient(f"{RESULTS}/{{study}}{{point}}/plan.json"),
+        plan=plan_of_cell,
         stale=cell_is_stale,
     output:
         cell=f"{RESULTS}/{{study}}{{point}}/cells/{{scheme}}/{{timestep}}.json",
