@@ -60,7 +60,7 @@ def run(
 
 
 def run_on(pool: Pool, study: Study, grids: Mapping[str, Grid], folder: Path | None) -> xr.Dataset:
-    """The workflow's steps, one after another, for each of the study's checked points."""
+    """Take each of the study's checked points through the workflow's steps, and return the dataset."""
     folders = {label: folder and folder_of(folder, label) for label in grids}
     with ExitStack() as whole:
         for line in what_was_read(study):
@@ -98,7 +98,7 @@ def _draw(dataset: xr.Dataset, folder: Path | None) -> None:
 
 
 def exact_means(grids: Mapping[str, Grid]) -> str:
-    """The table of `mpflow exact`."""
+    """The CSV text that `mpflow exact` prints."""
     return exact_table(grids, StudyRun(Collector(Pool())).simulate)
 
 

@@ -154,6 +154,7 @@ def workflow() -> None:
 
 
 def main() -> None:
+    """Run the command, and exit with its status."""
     gc.set_threshold(100_000)  # at the default, collections take a fifth of the time that imports do
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not cost the answer

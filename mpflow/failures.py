@@ -10,7 +10,10 @@ from mpflow.versions import __version__
 
 
 def exit_status(action: Callable[[], int | None]) -> int:
-    """The action's own, or 1 after its error has been logged. An unforeseen one leaves its traceback in a file."""
+    """Run an action and return its status, or 1 after logging its error.
+
+    An unforeseen error leaves its traceback in a file.
+    """
     try:
         return action() or 0
     except MpflowError as error:

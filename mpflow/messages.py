@@ -44,7 +44,7 @@ _handler.setFormatter(_Lines())
 
 @contextmanager
 def logging_to(path: Path) -> Iterator[None]:
-    """This thread's lines also go to a file."""
+    """Send this thread's lines to a file too."""
     handler, thread = _LogFile(path, encoding="utf-8"), threading.get_ident()
     handler.setFormatter(_Lines())
     handler.addFilter(lambda record: record.thread == thread)
@@ -96,7 +96,7 @@ def signs_of_life() -> Iterator[None]:
 
 
 def duration(seconds: float) -> str:
-    """In the largest unit of which there are at least two."""
+    """A time as text, in the largest unit of which there are at least two."""
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:.3g} {unit}"

@@ -1,1 +1,1 @@
-"""From the store to labelled datasets, with their doubts."""
+"""Turns the sums in the store into labelled datasets, with their doubts."""

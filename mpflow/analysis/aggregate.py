@@ -17,7 +17,10 @@ _VARIABLES = ("estimate", "stderr", "variance", "nonlinear_bias", "nonlinear_bia
 
 
 def aggregate(name: str, cells: Sequence[CellSums]) -> xr.Dataset:
-    """Over (scheme, forcing, observable, timestep), for the schemes that have it. `auto` is each cell's own."""
+    """One estimator's results over (scheme, forcing, observable, timestep), for the schemes that have it.
+
+    The name `auto` stands for whichever estimator each cell has.
+    """
     own = [(one, one.cell.estimators[0] if name == AUTO else name) for one in cells]
     dataset = on_the_grid((one.cell, _of_cell(ESTIMATORS[its], one)) for one, its in own if its in one.cell.estimators)
     return dataset.transpose("scheme", *RESPONSE, "timestep", "time")

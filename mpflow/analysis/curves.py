@@ -28,7 +28,10 @@ def running_integral(one: CellSums) -> xr.Dataset:
 
 
 def truncation_area(one: CellSums) -> xr.DataArray:
-    """∫ (I(window) − I(t)) dt by response, which is ∫ t C(t) dt. The taper puts lag m at the middle of its block."""
+    """For each response, the area ∫ (I(window) − I(t)) dt = ∫ t C(t) dt, where I is the running integral of C.
+
+    The taper puts lag m at the middle of its block.
+    """
     schedule = one.cell.schedule
     integral = _integral(one)["value"].isel(lag=slice(schedule.full_lags + 1))
     return (integral.isel(lag=-1) - integral).sum("lag") * schedule.block * schedule.timestep
@@ -58,7 +61,7 @@ def means(cells: Sequence[CellSums], model: Model) -> xr.Dataset:
 
 
 def monitors(cells: Sequence[CellSums], model: Model) -> xr.Dataset:
-    """Means over the replicas, by scheme and timestep."""
+    """Each monitored quantity as a mean over the replicas, by scheme and timestep."""
 
     def of_cell(one: CellSums) -> xr.Dataset:
         schedule = one.cell.schedule

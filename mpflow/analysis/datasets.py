@@ -65,9 +65,10 @@ def witnesses(cells: Sequence[CellSums]) -> list[CellSums]:
 def combine(
     plan: Plan, estimates: Mapping[str, xr.Dataset], cells: Sequence[CellSums], exact: ExactValues, whole: bool = True
 ) -> xr.Dataset:
-    """`estimates` are the aggregated estimators by name. `cells` are the plan's, and then its evidence.
+    """Join the estimators' results and the exact values into the dataset of a study.
 
-    With `whole`, R(t) and χ(ω) are included where the cells have them.
+    `estimates` are the aggregated estimators by name. `cells` are the plan's own, followed by those that serve as its
+    evidence. With `whole`, R(t) and χ(ω) are included where the cells have them.
     """
     model, grid = build(plan.physics), cells[: len(plan.cells)]
     dataset = means(grid, model)
@@ -129,7 +130,7 @@ def _with_times(dataset: xr.Dataset, plan: Plan) -> xr.Dataset:
 
 
 def _expected(rows: Sequence[Expected], dataset: xr.Dataset) -> xr.Dataset:
-    """`expected` and `expected_long_time`, at the rows' own timesteps."""
+    """The variables `expected` and `expected_long_time`, at the rows' own timesteps."""
     responses = [(forcing, f) for forcing in dataset["forcing"].values for f in dataset["observable"].values]
     records = [
         (row.scheme, row.estimator, *response, row.timestep, mean, long_time)
@@ -154,7 +155,7 @@ def _with_exact(dataset: xr.Dataset, reference: Array, exact: ExactValues) -> xr
 
 
 def references(stated: dict[str, Any], model: Model, exact: ExactValues) -> Array:
-    """By response. What the study states comes first."""
+    """The reference value of each response. One that the study states overrules one that was computed."""
     computed = exact.reference or [np.nan] * len(model.responses)
     pairs = zip(model.responses, computed, strict=True)
     return np.array([_stated(stated, one.forcing, one.observable, value) for one, value in pairs])
@@ -167,7 +168,7 @@ def _stated(stated: dict[str, Any], forcing: str, observable: str, default: floa
 
 
 def _with_derived(dataset: xr.Dataset, model: Model, stated: dict[str, Any]) -> xr.Dataset:
-    """Each derived quantity is one more observable, with its errors propagated to first order."""
+    """Add each derived quantity as one more observable, with its errors propagated to first order."""
     source = dataset.isel(observable=0, drop=True)
     for derived in model.responses.derived:
         flags = dict.fromkeys(("limit_misfit", "susceptibility_misfit"), False)
@@ -209,7 +210,7 @@ def _attributes(plan: Plan) -> dict[str, Any]:
 
 
 def as_labelled(dataset: xr.Dataset, plan: Plan) -> xr.Dataset:
-    """With the variable `method`. Under `auto`, each scheme's own estimator takes that one name."""
+    """Add the variable `method`. Under `auto`, the estimator that each scheme used is renamed to `auto`."""
     texts = [plan.method.describe(name) for name in plan.estimators]
     if plan.method.family:
         own = {one.cell.scheme: plan.estimators.index(one.cell.estimators[0]) for one in plan.cells}
@@ -225,4 +226,5 @@ def as_labelled(dataset: xr.Dataset, plan: Plan) -> xr.Dataset:
 
 
 def variance_dataset(dataset: xr.Dataset) -> xr.Dataset:
+    """The part of a study's dataset that is written to `variance.zarr`."""
     return dataset[["variance_in_time", "elapsed", "replicas"]].rename(variance_in_time="variance")

@@ -24,7 +24,7 @@ class Decay:
 
     @classmethod
     def of(cls, whole: float, tail: Array, moving: Array, block: float) -> "Decay":
-        """From what remains after each block lag, and whether that is beyond the noise at any.
+        """Fit the decay to the `tail` that remains after each block lag. `moving` says where that is beyond the noise.
 
         The decay goes on at the slower of two rates: the overall one, which an oscillation cannot fool,
         and the latest one, which a fast start cannot.
@@ -41,11 +41,12 @@ class Decay:
         return cls(float(times[-1]), float(last), float(peak), float(lifetime))
 
     def beyond(self, time: float) -> float:
+        """The size of the part of the integral that lies beyond this time."""
         return self.remaining * math.exp(-max(time - self.time, 0) / self.lifetime)
 
 
 def pooled_tails(cells: Sequence[CellSums]) -> list[xr.Dataset]:
-    """For each sliding estimator, its `value`, `stderr` and `samples` of what remains after each lag, with `whole`.
+    """For each sliding estimator, the part of its integral that remains after each lag, beside the `whole`.
 
     Cells whose blocks are alike are averaged, since a slow tail hardly depends on the timestep.
     """
@@ -69,14 +70,14 @@ def pooled_tails(cells: Sequence[CellSums]) -> list[xr.Dataset]:
 
 
 def is_moving(tail: xr.Dataset, curves: int) -> xr.DataArray:
-    """By response and lag, for one of that many `pooled_tails`."""
+    """For each response and lag, whether a tail is beyond its noise. It is one of `curves` that are tested."""
     scale = abs(tail["whole"]) + abs(tail["value"]).max("lag")
     moving: xr.DataArray = beyond_noise(tail, scale, tail["value"].size * curves)
     return moving
 
 
 def left_out(tails: Sequence[xr.Dataset]) -> xr.DataArray | None:
-    """By response, the size of the integral beyond the window, as the decay inside it foretells."""
+    """For each response, the size of the integral beyond the window, as the decay inside the window foretells it."""
 
     def of_response(whole: float, tail: Array, moving: Array, block: float, lags: int) -> float:
         return Decay.of(whole, tail, moving, block).beyond((lags + 0.5) * block) if moving.any() else 0.0

@@ -27,6 +27,8 @@ _NOISE_IN_A_BIAS = 2  # standard errors of a measured bias that are put down to 
 
 @dataclass(frozen=True)
 class Limit:
+    """An estimate extrapolated to timestep 0, with its error."""
+
     value: float
     stderr: float
     follows: bool = True  # False: the points do not follow the fit
@@ -59,7 +61,7 @@ def _distance_from_the_limit(value: float, design: Array, scores: Array, powers:
 
 
 def extrapolate(timesteps: Array, values: Array, errors: Array, powers: Sequence[float], fits: int = 1) -> Limit:
-    """The value is from the fewest powers that fit. Its error bar also covers the powers that were left out.
+    """Extrapolate by Richardson's method, with the fewest powers that fit. The error covers those left out too.
 
     `fits` is how many such fits make one result, which all share one chance of a false alarm.
     """
@@ -83,7 +85,7 @@ def _real_part(bias: xr.DataArray, stderr: xr.DataArray) -> xr.DataArray:
 
 
 def lasting_bias(dataset: xr.Dataset) -> xr.DataArray:
-    """By series, the size of what neither a smaller timestep nor more replicas remove."""
+    """For each series, the size of the bias that neither a smaller timestep nor more replicas remove."""
     estimators = [ESTIMATORS[name] for name in dataset["estimator"].values]
     whole_run = xr.DataArray([one.needs_whole_run for one in estimators], dims="estimator")
     windowed = xr.DataArray([one.uses_window for one in estimators], dims="estimator")
@@ -94,7 +96,7 @@ def lasting_bias(dataset: xr.Dataset) -> xr.DataArray:
 
 
 def limits(dataset: xr.Dataset, model: Model, fits: int = 1) -> xr.Dataset:
-    """`limit`, `limit_stderr` and `limit_misfit` of each series that has enough timesteps."""
+    """The variables `limit`, `limit_stderr` and `limit_misfit`, for each series that has enough timesteps."""
     timesteps = dataset["timestep"].values
 
     def of_series(values: Array, errors: Array, scheme: str, estimator: str) -> tuple[float, float, bool]:

@@ -6,13 +6,15 @@ from mpflow.symbolic import Array
 
 
 def resolved(bias: Array, stderr: Array) -> Array:
-    """The others are only upper bounds."""
+    """Whether each bias stands out of its noise. One that does not is only an upper bound."""
     return np.asarray(abs(bias) > 2 * stderr)
 
 
 def fitted_order(timesteps: Array, bias: Array, stderr: Array) -> float | None:
-    """The slope on log axes through the resolved points, for rising timesteps. No power law changes sign,
-    so the fit starts after the last change, and then needs three points rather than two.
+    """The slope on log axes through the resolved biases, or None if they are too few.
+
+    The timesteps must rise. No power law changes sign, so the fit starts after the last change, and then needs three
+    points rather than two.
     """
     kept = np.flatnonzero(resolved(bias, stderr))
     changes = np.flatnonzero(np.diff(np.sign(bias[kept])))

@@ -28,7 +28,7 @@ _DESCRIPTIONS = {
 
 
 def _susceptibility(name: str, cells: Sequence[CellSums], known: xr.Dataset, model: Model) -> xr.Dataset:
-    """`known` holds this estimator's Lin(f), whose lasting biases count at every frequency."""
+    """One estimator's χ(ω). `known` holds its Lin(f), whose lasting biases count at every frequency."""
     frequencies, found = list(cells[0].cell.schedule.frequencies), xr.Dataset()
     finest = min(one.cell.schedule.timestep for one in cells)
     for kind in (Kind.REAL, Kind.IMAGINARY):
@@ -45,6 +45,7 @@ def _susceptibility(name: str, cells: Sequence[CellSums], known: xr.Dataset, mod
 
 
 def _impulse(name: str, one: CellSums) -> xr.Dataset:
+    """One estimator's response R(t) to an impulse, in one cell."""
     estimator, found = ESTIMATORS[name], one[Series(Kind.IMPULSE, name)]
     assert isinstance(estimator, Sliding)
     times = delays(one.cell.schedule, estimator.lead)
@@ -53,7 +54,7 @@ def _impulse(name: str, one: CellSums) -> xr.Dataset:
 
 
 def whole_response(dataset: xr.Dataset, cells: Sequence[CellSums], model: Model) -> xr.Dataset:
-    """Over (scheme, estimator, forcing, observable) and `frequency` or `delay`. Empty where no cell has it."""
+    """χ(ω) over `frequency` and R(t) over `delay`, for each series. The dataset is empty if no cell has them."""
     parts = []
     for scheme in dataset["scheme"].values:
         for name in dataset["estimator"].values:

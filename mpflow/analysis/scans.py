@@ -18,16 +18,21 @@ _OF_THE_WHOLE = ("seed", "mpflow_version", "numerics_version", "format_version",
 
 
 def scanned(dataset: xr.Dataset) -> list[str]:
+    """The names of the dimensions that a scan has added to a dataset."""
     return [name for name in dataset.attrs.get("scan", ()) if name in dataset.dims]
 
 
 def each_point(dataset: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    """The label and the dataset of each point of a scan."""
     for point in points_of({name: tuple(dataset[name].values.tolist()) for name in scanned(dataset)}):
         yield label_of(point), dataset.sel(point, drop=True)
 
 
 def along_the_scan(name: str, study: Mapping[str, Any], points: Sequence[xr.Dataset]) -> xr.Dataset:
-    """`points` are in the order of `points_of`. Each has chosen its own timesteps, and is NaN at the others'."""
+    """Join the datasets of a scan's points, which come in the order of `points_of`.
+
+    Each point has chosen its own timesteps, and is NaN at those of the others.
+    """
     scan: dict[str, tuple[float, ...]] = study["scan"]
     axes: dict[str, Any] = {dim: labels(one for part in points for one in part[dim].values) for dim in _NAMED}
     for dim in _NUMBERED:

@@ -10,11 +10,14 @@ ROUNDING = 1e-9  # relative: what is left when equal sums are subtracted
 
 
 def threshold(samples: Any, tests: int, false_alarms: float = FALSE_ALARMS) -> float:
-    """Standard errors that noise passes, in any of `tests` comparisons, with probability `false_alarms`."""
+    """The number of standard errors that noise passes, in any of `tests` comparisons, with that probability."""
     return float(-stdtrit(max(np.min(np.asarray(samples)) - 1, 1), false_alarms / (2 * max(tests, 1))))
 
 
 def beyond_noise(difference: Any, scale: Any, tests: int, false_alarms: float = FALSE_ALARMS) -> Any:
-    """For an `Estimate`, or a dataset with its fields. `scale` is the size of what was subtracted."""
+    """Whether a difference is more than noise and rounding.
+
+    It is an `Estimate`, or a dataset with the same fields. `scale` is the size of the numbers that were subtracted.
+    """
     level = threshold(difference.samples, tests, false_alarms)
     return abs(difference.value) > level * difference.stderr + ROUNDING * scale

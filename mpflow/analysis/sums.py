@@ -27,11 +27,12 @@ _BATCHES_AT_ONCE = 256  # so that memory does not grow with the run
 
 
 def labels(names: Iterable[str]) -> Array:
+    """The distinct names in their order, as the labels of a dimension."""
     return np.array(list(dict.fromkeys(names)), dtype=object)  # a fixed width would cut long names when joined
 
 
 def labelled(cell: Cell, batches: Sequence[Sums]) -> xr.Dataset:
-    """A variable for each series, over (batch, forcing, observable, its points, moment)."""
+    """A cell's batches as a dataset, with a variable for each series over (batch, forcing, observable, point, moment)."""
     model = build(cell.physics)
     coords = {dim: labels(names) for dim, names in model.responses.labels.items()} | {"moment": labels(MOMENTS)}
     variables = {}
@@ -90,7 +91,7 @@ class CellSums:
 
     @classmethod
     def from_batches(cls, cell: Cell, replicas: int, batches: Iterable[Sums], owner: str | None = None) -> "CellSums":
-        """With an `owner`, only the series of that estimator."""
+        """Merge a cell's batches. With an `owner`, only the series of that estimator are kept."""
         total, rest = xr.Dataset(), iter(batches if replicas else ())
         while some := list(islice(rest, _BATCHES_AT_ONCE)):
             sums = labelled(cell, [{s: one[s] for s in one if owner in (None, s.owner)} for one in some])
@@ -108,18 +109,19 @@ class CellSums:
 
     @property
     def monitors(self) -> list[Series]:
+        """The series of the monitored quantities that this cell has."""
         return sorted(series for series in map(Series.named, map(str, self.sums)) if series.kind is Kind.MONITOR)
 
     @property
     def witnesses(self) -> list[str]:
-        """The estimators whose running integral goes on beyond the window; responses, where it has any."""
+        """The estimators whose running integral goes on beyond the window. Those of a response are preferred."""
         beyond = self.replicas and self.cell.schedule.looks_beyond_window
         sliding = [name for name in self.cell.estimators if beyond and ESTIMATORS[name].sliding]
         return [name for name in sliding if ESTIMATORS[name].is_response] or sliding
 
 
 def on_the_grid(parts: Iterable[tuple[Cell, xr.Dataset]]) -> xr.Dataset:
-    """Datasets of cells, in the plan's order, as one over (scheme, timestep). What a cell lacks is NaN."""
+    """Join the datasets of cells, in the plan's order, over (scheme, timestep). What a cell lacks is NaN."""
     rows: dict[str, list[xr.Dataset]] = {}
     for cell, part in parts:
         rows.setdefault(cell.scheme, []).append(part.assign_coords(timestep=cell.schedule.timestep))

@@ -24,6 +24,7 @@ def _field(value: Any) -> Any:
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A table as CSV text, in which no field could be taken for a spreadsheet's formula."""
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(header)
     writer.writerows([_field(value) for value in row] for row in rows)
@@ -31,7 +32,7 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def _rows(dataset: xr.Dataset, dims: Sequence[str], names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
-    """One for each place where the first of `names` has a value. The numbers of a scan come last."""
+    """A row for each place where the first of `names` has a value. The numbers of a scan come last."""
     scan = scanned(dataset)
     table = dataset[list(names)].to_dataframe([*scan, *dims]).dropna(subset=names[0]).reset_index()
     return zip(*(table[column].tolist() for column in (*dims, *names, *scan)), strict=True)
@@ -64,13 +65,14 @@ def csv_files(dataset: xr.Dataset) -> dict[str, str]:
 
 
 def has_doubts(dataset: xr.Dataset) -> bool:
+    """Whether any number in the dataset carries a doubt."""
     return any(
         (dataset[name] != "").any() for name in ("doubt", "limit_doubt", "susceptibility_doubt") if name in dataset
     )
 
 
 def with_error(value: float, error: float) -> str:
-    """To two digits of the error."""
+    """A value and its error as text, rounded to two digits of the error."""
     if math.isnan(error):
         return f"{value:.3g} ± unknown" if value else "unknown"
     if not error > 0:
@@ -83,7 +85,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def answers(dataset: xr.Dataset) -> list[str]:
-    """For each response and estimator the most precise limit, or else the most precise estimate of the least bias.
+    """A line for each response and estimator, with the most precise limit or else the least biased estimate.
 
     The best of a response comes first, and one with a doubt is never better than one without.
     """

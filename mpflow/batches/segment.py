@@ -1,4 +1,4 @@
-"""The sums of one finished segment, to moments by series."""
+"""Turns the sums of one finished segment of a run into the moments of each series."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -26,13 +26,16 @@ _FEWEST_RANKED = 16  # samples, for their median to mean something
 
 
 def pooled(totals: Array, pools: Sequence[Array]) -> Array:
-    """From [..., lane] to the mean of each pool."""
+    """The mean over each group of particles, from totals [..., lane]."""
     return np.stack([totals[..., members].mean(axis=-1) for members in pools], axis=-1)
 
 
 @dataclass(frozen=True)
 class Segment:
-    """With `is_pooled`, the last axis of `totals` runs over the system's pools, as that of `driven` does."""
+    """What one segment has summed.
+
+    With `is_pooled`, the last axis of `totals` runs over the groups of particles, as that of `driven` always does.
+    """
 
     wiring: Wiring
     schedule: Schedule
@@ -55,7 +58,7 @@ class Segment:
         )
 
     def sums(self, estimators: Sequence[str]) -> Sums:
-        """Each is [response, point, moment]."""
+        """The moments of each series, as arrays [response, point, moment]."""
         found: dict[Series, list[Array]] = {}
         for pool, responses in groupby(self.wiring.model.responses, lambda response: response.pool):
             own = self._of_a_pool(pool)

@@ -20,7 +20,7 @@ _LAG_COST, _WAVE_COST = 0.08, 0.3  # nanoseconds for one product of the sliding 
 
 
 def _cost_in_time(cell: Cell) -> float:
-    """One lane's nanoseconds for each step. Without frequencies the lags are too few to count."""
+    """The nanoseconds that R(t) and χ(ω) add to one lane's step."""
     schedule = cell.schedule
     if not schedule.frequencies:
         return 0.0
@@ -29,7 +29,7 @@ def _cost_in_time(cell: Cell) -> float:
 
 
 def points_of(cell: Cell) -> int:
-    """About how many numbers one replica hands to the moments."""
+    """A rough count of the numbers that one replica hands to the moments."""
     each = sum(2 * cell.schedule.lags + 3 if ESTIMATORS[name].sliding else _POINTS_IN_TIME for name in cell.estimators)
     each += 2 * len(cell.schedule.frequencies) + cell.schedule.full_lags * bool(cell.schedule.frequencies)
     return (each + _POINTS_IN_TIME) * len(wiring_of(cell).model.responses)

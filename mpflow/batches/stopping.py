@@ -23,11 +23,15 @@ def worst_stderr(cell: Cell, sums: Sums, replicas: int) -> float:
 
 
 def replicas_needed(cell: Cell, sums: Sums, replicas: int, tolerance: float) -> int:
+    """The number of replicas at which the worst standard error would meet the tolerance."""
     return math.ceil(replicas * min(worst_stderr(cell, sums, replicas) / tolerance, 1e20) ** 2)
 
 
 def replicas_wanted(planned: PlannedCell, sums: Sums, replicas: int) -> int:
-    """It sees only the batches merged so far, in their order, so where a cell stops depends on nothing else."""
+    """The number of replicas that a cell should have, given its sums so far.
+
+    It sees only the batches that were merged in their order, so where a cell stops depends on nothing else.
+    """
     cell, target = planned.cell, planned.target
     if target.tolerance is None:
         return target.replicas

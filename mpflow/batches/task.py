@@ -10,7 +10,10 @@ from mpflow.versions import identity
 
 
 def run_batch(release: str, *task: Any) -> Any:
-    """Its name and first argument must never change, so that any two releases can refuse each other."""
+    """Perform a task on a worker.
+
+    The name and the first argument must never change, so that any two releases can refuse each other.
+    """
     worker = None
     if "distributed" in sys.modules:
         with suppress(ValueError):  # this thread is no worker's

@@ -1,4 +1,4 @@
-"""Takes some replicas through burn-in and segments, and can stop and go on at any leg."""
+"""Takes some replicas through their burn-in and their segments, and can stop and go on at any checkpoint."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -58,7 +58,7 @@ class Trajectories:
         self.memory: dict[str, Array] = {}  # what later steps need of earlier ones
 
     def advance(self, steps: int) -> bool:
-        """Whether the run is over after that many more steps."""
+        """Take up to that many more steps, and return whether the run is over."""
         schedule = self.schedule
         end = min(self.step + steps, schedule.total)
         marks = {start + mark for start in self.starts for mark in schedule.marks}
@@ -88,7 +88,11 @@ class Trajectories:
         return ~self.memory["escaped"] if "escaped" in self.memory else None
 
     def _refuse_divergence(self, bounded: bool) -> None:
-        """A forcing may take a driven copy beyond the bounds, and an unstable step shows in the plain copy too."""
+        """Raise `Diverged` if a replica has.
+
+        Only the plain copy must keep the bounds, since a forcing may take a driven copy beyond them, and an unstable
+        step shows in the plain copy too.
+        """
         kept = self._kept
         if kept is not None and not kept.any():
             raise Diverged
@@ -96,10 +100,11 @@ class Trajectories:
             raise Diverged
 
     def _probed(self) -> Array:
-        """[probe, lane]."""
+        """The present value of each probe, as the array [probe, lane]."""
         return np.array([self.paths.probe(probe.expression) for probe in probes_of(self.wiring.model)])
 
     def _arrive(self, marks: set[int]) -> None:
+        """Do whatever the schedule asks for at the present step."""
         schedule = self.schedule
         if self.step in self.monitored:
             self._monitor()
@@ -182,14 +187,14 @@ class Trajectories:
         self.sums = merge(self.sums, sums)
 
     def save(self) -> dict[str, Array]:
-        """All that is needed to go on, on a processor of any vector width."""
+        """The arrays that are needed to go on from here, on a processor of any vector width."""
         parts = {"sums": {series.name: values for series, values in self.sums.items()}, "memory": self.memory}
         parts |= {f"lanes {copy}": paths.save() for copy, paths in enumerate(self.copies)}
         saved = {f"{part}:{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
         return {"step": np.array(self.step), "rows": np.array(self.wiring.row_names)} | saved
 
     def restore(self, saved: Mapping[str, Array]) -> bool:
-        """Go on from a checkpoint. It is False, with nothing restored, if its rows are not this kernel's."""
+        """Go on from a checkpoint. Return False, with nothing restored, if its rows are not this kernel's."""
         if "rows" not in saved or saved["rows"].item() != self.wiring.row_names:
             return False
         parts: dict[str, dict[str, Array]] = defaultdict(dict)

@@ -23,7 +23,7 @@ _DRIVEN_COPIES = 4  # of each forcing: at ±η and ±2η
 
 @dataclass(frozen=True)
 class Taps:
-    """Where one estimator finds its sums for one forcing and observable."""
+    """The places where one estimator finds its sums, for one forcing and observable."""
 
     sources: tuple[int, ...]
     pair: int | None
@@ -44,7 +44,7 @@ class Wiring:
 
     @cached_property
     def row_names(self) -> str:
-        """Names each row of a checkpoint, so that one which another release laid out differently is not misread."""
+        """The name of each row of a checkpoint, so that one which another release laid out differently is not misread."""
         programs = [
             {
                 "state": list(map(str, program.state)),
@@ -70,7 +70,7 @@ class Wiring:
 
 
 def _index(items: list[Any], item: object) -> int:
-    """Equal requests share one sum: mp1 and mp2 for a constant forcing, say."""
+    """The place of an item in a list, to which it is added if it is new. So equal requests share one sum."""
     if item not in items:
         items.append(item)
     return items.index(item)
@@ -78,6 +78,7 @@ def _index(items: list[Any], item: object) -> int:
 
 @lru_cache(maxsize=64)
 def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
+    """Lay out the accumulators that these estimators need, and assemble the programs that fill them."""
     model = build(physics)
     sources: list[Summand] = []
     pairs: list[tuple[int, int]] = []

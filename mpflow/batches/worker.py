@@ -45,14 +45,17 @@ def steppers(cell: Cell) -> tuple[Any, Any]:
 
 
 def _slab(cell: Cell) -> int:
-    """The replicas that run together."""
+    """The number of replicas that run together, which is small enough for the cache."""
     model = wiring_of(cell).model
     lanes, numbers = model.space.ensemble.side_by_side, points_of(cell) + model.space.looped_sites
     return 1 if lanes == 1 else min(max(_SLAB_NUMBERS // numbers // lanes, 4), 512) * lanes
 
 
 def _leg(cell: Cell, first: int, count: int, state: State | None) -> tuple[Sums | None, State | None]:
-    """A batch's sums, or its state after one more leg; neither if it diverged."""
+    """Run a batch for one checkpoint interval.
+
+    Return its sums if it has ended, its state if not, and neither if it diverged.
+    """
     kernels, slab = steppers(cell), _slab(cell)
     sums: Sums = {}
     for start in range(first, first + count, slab):
@@ -70,7 +73,7 @@ def _leg(cell: Cell, first: int, count: int, state: State | None) -> tuple[Sums 
 
 
 def compute(cell: Cell, first: int, count: int) -> Sums | None:
-    """A whole batch, here and now. None if it diverged."""
+    """Compute a whole batch in this thread. The result is None if it diverged."""
     sums, state = _leg(cell, first, count, None)
     while state:
         sums, state = _leg(cell, first, count, state)
@@ -91,7 +94,10 @@ def _unfinished(state: State, legs: int, hold: bool, save: bool) -> Unfinished:
 
 
 def perform(task: Task) -> Answer:
-    """At least one batch or leg, unless it brings a state. How many more there is time for changes no digit."""
+    """Work on a task until its time is up, and on at least one batch or checkpoint interval.
+
+    How much there is time for changes no digit. A task that brings a state only hands it over.
+    """
     cell, deadline, answer = Cell.from_plain(task.cell), time.monotonic() + task.seconds, Answer()
     if isinstance(task.start, np.ndarray):  # the scheduler keeps these bytes until the task ends, so it ends at once
         return Answer(unfinished=_unfinished(dict(np.load(io.BytesIO(task.start.data))), 0, hold=True, save=False))

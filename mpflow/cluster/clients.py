@@ -47,12 +47,13 @@ SETTINGS = {
 
 
 def default_workers() -> int:
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
 def quiet_dask() -> Iterator[None]:
-    """Dask logs a closed connection with a traceback, and its `silence_logs` ends before its connections do."""
+    """Silence Dask, which logs a closed connection with a traceback. Its own `silence_logs` ends too soon."""
     import distributed  # noqa: F401  (it sets these levels on import)
 
     with ExitStack() as stack:
@@ -64,7 +65,7 @@ def quiet_dask() -> Iterator[None]:
 
 
 def client_beside(cluster: Any) -> Any:
-    """The scheduler is in this process, so we reach the workers too, and a checkpoint need not pass through it."""
+    """A client for a scheduler in this process. It reaches the workers too, so checkpoints go to them directly."""
     from distributed import Client
 
     _slow_the_heartbeats(cluster.scheduler)
@@ -89,9 +90,9 @@ def _slow_the_heartbeats(scheduler: Any) -> None:
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Any]:
-    """A few workers are threads of this process, since kernels release the GIL: then a kernel compiles once.
+    """A client of a local cluster that listens on the loopback interface alone, unlike Dask's default.
 
-    Dask's own default would put the dashboards on every interface.
+    A few workers are threads of this process: kernels release the GIL, and each then compiles only once.
     """
     import dask
     from distributed import LocalCluster
@@ -117,7 +118,10 @@ def local_client(workers: int) -> Iterator[Any]:
 
 @contextmanager
 def _processes(client: Any, threads: int) -> Iterator[None]:
-    """New interpreters, so that a script needs no `__main__` guard. Each ends by itself once the scheduler is gone."""
+    """Start workers as new interpreters, so that a script needs no `__main__` guard.
+
+    Each ends by itself once the scheduler is gone.
+    """
     count = math.ceil(threads / _THREADS_A_PROCESS)
     flags = f"--no-nanny --no-dashboard --host {LOOPBACK} --dashboard-address {LOOPBACK}:0 --memory-limit 0"
     words = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address, *flags.split()]
@@ -146,7 +150,7 @@ def _processes(client: Any, threads: int) -> Iterator[None]:
 
 @contextmanager
 def remote_client(address: str) -> Iterator[Any]:
-    """For tls://, the certificates come from Dask's own configuration."""
+    """A client of a running scheduler. For tls://, the certificates come from Dask's own configuration."""
     import dask
     from distributed import Client
 

@@ -19,7 +19,10 @@ _CHORES_EVERY = 1.0  # seconds; the store is written that often
 
 
 class Collector:
-    """Any number of threads may hand it jobs. One of those that wait drives all the jobs, so they share the pool."""
+    """Drives the jobs that any number of threads hand to it.
+
+    One of the threads that wait drives them all, so that they share the pool.
+    """
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
@@ -34,13 +37,13 @@ class Collector:
         self._chores_due = 0.0
 
     def enlist(self, job: Job, goal: Goal) -> None:
-        """A job may come again with a more demanding goal, and goes on from where it is."""
+        """Take on a job. One that comes again with a more demanding goal goes on from where it is."""
         with self._turn:
             self._arrivals.append((job, goal))
         self._flights.landed.put(None)  # wakes the driver
 
     def wait(self, jobs: Sequence[Job]) -> None:
-        """Until these enlisted jobs are finished."""
+        """Wait until these enlisted jobs are finished."""
 
         def done() -> bool:
             return not self._arrivals and all(job.finished for job in jobs)
@@ -111,7 +114,7 @@ class Collector:
         self._progress.show([job.label for job in busy], done, left, self.pool.threads())
 
     def _request(self) -> None:
-        """Both what is in flight and what waits its turn are bounded."""
+        """Send the next batches. Both the tasks in progress and the results that wait their turn are bounded."""
         self._flights.send_waiting()
         while len(self._flights) < (capacity := self.pool.capacity()):
             ahead = _LOOKAHEAD * capacity * math.ceil(self._flights.task_seconds() + 1e-9)

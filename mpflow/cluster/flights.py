@@ -1,4 +1,4 @@
-"""Tasks that are out. A long batch goes on from task to task where its state is held, and is saved now and then."""
+"""The tasks in progress. A long batch goes on from task to task where its state is held, and is saved now and then."""
 
 import math
 import queue
@@ -23,7 +23,10 @@ _GOLDEN = 0.618  # its multiples spread evenly over a period
 
 @dataclass(frozen=True)
 class _Flight:
-    """One that goes on from a state which a worker holds is tied to that `worker`."""
+    """Some batches on their way through a task.
+
+    If they go on from a state that a `worker` holds, they are tied to it.
+    """
 
     job: Job
     batches: list[Batch]
@@ -37,7 +40,10 @@ class _Flight:
 
 
 class Flights:
-    """The future of each task that has ended is put in `landed`, and is then for `land`."""
+    """Sends tasks and takes in their results.
+
+    The future of each task that has ended is put in `ended`, for `receive`.
+    """
 
     def __init__(self, pool: Pool, progress: Progress) -> None:
         self.pool, self._progress = pool, progress
@@ -60,7 +66,7 @@ class Flights:
         self.send_waiting()
 
     def clear(self) -> None:
-        """Dask drops a task whose future is let go."""
+        """Forget all tasks. Dask drops a task whose future is let go."""
         for kept in (self._out, self._waiting, self._carried, self._tied, self._leaving):
             kept.clear()
 
@@ -75,7 +81,7 @@ class Flights:
             self._send(replace(flight, worker=flight.worker and self._idlest_worker()))
 
     def recover(self) -> None:
-        """The tasks that are tied to a worker which is gone would wait for it for ever."""
+        """Start again the tasks that are tied to a worker which is gone, since they would wait for it for ever."""
         if gone := (+self._tied).keys() - self.pool.workers().keys():
             for future in [future for future, flight in self._out.items() if flight.worker in gone]:
                 self._start_again(self._recall(future), deaths=1)
@@ -85,7 +91,7 @@ class Flights:
         return min(threads, key=lambda worker: self._tied[worker] - threads[worker], default=None)
 
     def _should_leave(self, flight: _Flight) -> bool:
-        """Where its worker has more long batches than threads, and another has a thread that none is heading for."""
+        """Whether a long batch should move, since its worker has more of them than threads and another worker is idle."""
         threads, own = self.pool.workers(), flight.worker
         if not own or self._tied[own] - self._leaving[own] < threads.get(own, math.inf):
             return False
@@ -119,7 +125,10 @@ class Flights:
         return flight
 
     def _start_again(self, flight: _Flight, deaths: int) -> None:
-        """From what the store has. Short-lived workers must get something done, so tasks shorten and save sooner."""
+        """Queue a task again, from what the store has.
+
+        Short-lived workers must get something done, so tasks shorten and save sooner.
+        """
         if (deaths := flight.deaths + deaths) >= _MOST_DEATHS:
             problem = f"workers keep dying on a batch of {flight.job.cell.label}"
             raise MpflowError(f"{problem}; check their memory, their walltime and logs") from None
@@ -128,6 +137,7 @@ class Flights:
         self._waiting.append(replace(flight, worker=None, saved_at=-math.inf, deaths=deaths))
 
     def land(self, future: Any) -> None:
+        """Store the result of a task that has ended, and send whatever it left undone."""
         if future not in self._out:
             return None
         flight = self._recall(future)

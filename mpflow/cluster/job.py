@@ -30,7 +30,10 @@ class BatchStore(Protocol):
 
 @dataclass(eq=False)
 class Job:
-    """It never takes more than `most` replicas. `task` is the function that a worker calls with a `Task`'s fields."""
+    """The progress of one cell, which never takes more than `most` replicas.
+
+    `task` is the function that a worker calls with the fields of a `Task`.
+    """
 
     cell: Cell
     store: BatchStore
@@ -65,6 +68,7 @@ class Job:
         return self.diverged or self.replicas == replicas
 
     def next_batch(self, ahead: int) -> Batch | None:
+        """The next batch to ask for, unless none is wanted or it is too far `ahead` of those that were merged."""
         batch = self.cell.batch(self.requested, self.most)
         due = batch and not self.finished and batch.first < self.wanted and self.requested < self.merged + ahead
         return batch if due else None
@@ -86,7 +90,7 @@ class Job:
         self.wanted, self._asked_at = 0 if self.diverged else self.goal(self.sums, self.replicas), self.replicas
 
     def _catch_up(self) -> None:
-        """Merges what has been waiting, for as long as the goal asks for more."""
+        """Merge the results that have been waiting, for as long as the goal asks for more."""
         while not self.finished and self.merged in self.waiting:
             batch, row = self.waiting.pop(self.merged)
             if row is None:

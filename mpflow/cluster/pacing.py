@@ -17,7 +17,7 @@ def task_seconds(threads: int) -> float:
 
 
 def tasks_in_flight(threads: int, can_grow: bool) -> int:
-    """Each thread has its next task waiting."""
+    """The number of tasks to keep in progress, so that each thread has its next one waiting."""
     each = min(_BACKLOG / max(task_seconds(threads), 1), _MOST_TASKS_A_THREAD) if can_grow else 0
     return int(max(each, 2) * max(threads, 1)) + 1
 

@@ -33,18 +33,18 @@ class Pool(ExitStack):
         return self
 
     def workers(self) -> dict[str, int]:
-        """The threads of each, by its address."""
+        """The number of threads of each worker, by its address."""
         return {}
 
     def threads(self) -> int:
         return 1
 
     def capacity(self) -> int:
-        """How many tasks to keep in flight."""
+        """The number of tasks to keep in progress."""
         return 1
 
     def submit(self, function: Callable[..., Any], task: Any, worker: str | None = None) -> Any:
-        """With a `worker`, on that one alone."""
+        """Start a task, and return its future. With a `worker`, it may run on that one alone."""
         future: Future[Any] = Future()
         future.set_result(function(task))
         return future
@@ -54,7 +54,10 @@ class Pool(ExitStack):
 
 
 class DaskPool(Pool):
-    """Connects when the first task comes, so a run that finds everything stored starts no cluster."""
+    """Runs tasks on Dask.
+
+    It connects when the first one comes, so a run that finds everything stored starts no cluster.
+    """
 
     def __init__(self, connect: Callable[[], AbstractContextManager[Any]], can_grow: bool = True) -> None:
         super().__init__()
@@ -72,7 +75,7 @@ class DaskPool(Pool):
         return self._client
 
     def _count(self) -> None:
-        """Workers may join and leave."""
+        """Count the workers again every few seconds, since they may join and leave."""
         if self._client is not None and time.monotonic() > self._counted + _COUNT_EVERY:
             if why := clients.FAILURES.get(self._client):
                 raise MpflowError(why)
@@ -125,7 +128,10 @@ class DaskPool(Pool):
 
 
 def _fetched(future: Any) -> Any:
-    """A worker may die with a result that we have yet to fetch. Dask would wait for ever to redo a task tied to it."""
+    """The result of a task that has ended.
+
+    Its worker may have died since, and Dask would then wait for ever to redo a task that is tied to it.
+    """
     patience = _COUNT_EVERY
     while True:
         try:
@@ -145,7 +151,10 @@ def _lost_scheduler() -> MpflowError:
 
 
 def _refuse_other_versions(client: Any) -> None:
-    """With a function of the standard library, which also runs where mpflow is missing. Each task checks again."""
+    """Refuse a worker that has another mpflow, or none.
+
+    It is asked through a function of the standard library, which runs anywhere. Each task checks again.
+    """
     for address, theirs in client.run(resolve_name, "mpflow:__version__", on_error="return").items():
         if theirs != __version__ and isinstance(theirs, str | ImportError):
             name = client.scheduler_info(n_workers=-1)["workers"].get(address, {}).get("name", "")
@@ -156,6 +165,7 @@ def _refuse_other_versions(client: Any) -> None:
 def connector(
     workers: int | None, scheduler: str | None, slurm: Path | None
 ) -> Callable[[], AbstractContextManager[Any]]:
+    """A function that opens the client which these options ask for."""
     if scheduler:
         return lambda: clients.remote_client(scheduler)
     if slurm:
@@ -169,6 +179,7 @@ def connector(
 def choose_pool(
     workers: int | None = None, scheduler: str | None = None, slurm: Path | None = None, client: Any = None
 ) -> Pool:
+    """The pool that the options of `mpflow.run` or of the command ask for."""
     if isinstance(client, str):
         scheduler = client
     elif client is not None:

@@ -1,4 +1,4 @@
-"""One bar on a terminal; in a log, a plain line now and then."""
+"""Shows progress: as one bar on a terminal, and in a log as a plain line now and then."""
 
 import os
 import sys
@@ -21,7 +21,7 @@ def _named(labels: Sequence[str]) -> str:
 
 
 class Progress:
-    """Work is in modelled seconds. It shows from the first task until it is closed, and can start again."""
+    """Counts work in modelled seconds. It shows from the first task until it is closed, and can start again."""
 
     def __init__(self) -> None:
         self._bar: Any = None

@@ -25,7 +25,7 @@ _FALLBACKS = {"cores": 1, "memory": "2GB"}  # where neither the user nor the sit
 
 
 def read_options(path: Path) -> dict[str, Any]:
-    """`jobs`, and arguments of `dask_jobqueue.SLURMCluster`."""
+    """Read a YAML file that holds `jobs`, and arguments of `dask_jobqueue.SLURMCluster`."""
     try:
         # YAML's own rules would make a walltime of 12:00:00 the number 43200, and an account 0123 the number 83.
         text, typed = (yaml.load(path.read_bytes(), Loader=loader) for loader in (yaml.BaseLoader, yaml.SafeLoader))
@@ -39,7 +39,7 @@ def read_options(path: Path) -> dict[str, Any]:
 
 
 def _check_options(options: dict[str, Any]) -> None:
-    """A misspelt option is refused by its name, before any job is submitted."""
+    """Refuse a misspelt option by its name, before any job is submitted."""
     cluster = import_jobqueue().SLURMCluster
     known = {"jobs"}
     for kind in (*cluster.__mro__[:2], *cluster.job_cls.__mro__[:2]):
@@ -58,7 +58,10 @@ def _check_options(options: dict[str, Any]) -> None:
 
 
 def _with_the_sites(options: dict[str, Any]) -> dict[str, Any]:
-    """An argument would override the site's jobqueue.yaml, so what we must add is added to the site's own value."""
+    """The options with our own additions.
+
+    An argument would override the site's jobqueue.yaml, so each addition is made to the site's own value.
+    """
     import dask
 
     def given(key: str) -> Any:
@@ -74,7 +77,7 @@ def _with_the_sites(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _new_keys(private: Path) -> Any:
-    """TLS keys for this run alone, as files. dask-jobqueue would expand a `$` in their folder's name."""
+    """Make TLS keys for this run alone, as files. dask-jobqueue's own would expand a `$` in their folder's name."""
     from distributed.security import Security
 
     keys = Security.temporary()

@@ -29,7 +29,7 @@ class _LiveJob:
 
 
 class Jobs:
-    """dask-jobqueue writes a job's script, but neither notices the job's end nor replaces it.
+    """Submits jobs and replaces those that end. dask-jobqueue writes a job's script, but does neither.
 
     Args:
         scheduler: The Dask scheduler that the workers join.
@@ -104,7 +104,10 @@ class Jobs:
             print(*job.cluster_option, job.number, file=self._guard.stdin, flush=True)
 
     def _submit(self, script: Path) -> JobId:
-        """sbatch may time out after queuing the job, so it is called again only once squeue shows that it did not."""
+        """Submit one job.
+
+        sbatch may time out after queuing it, so it is called again only once squeue shows that it did not.
+        """
         answer = slurm_commands.submit(script)
         for pause in _RETRY_PAUSES:
             if answer.job and answer.job not in self._every_job:

@@ -44,7 +44,7 @@ class Ensemble(ABC):
 
 
 class ManyReplicas(Ensemble):
-    """Each lane of the kernel is a replica, and each replica is one sample."""
+    """The ensemble of a few coordinates: each lane of the kernel is a replica, and each replica is one sample."""
 
     default_replicas, side_by_side, smallest_batch, trial_replicas, most_segments = 10_000, 32, 8, 256, 1
     fewest_windows, replica_seconds, pilot_patience = 0, 0.0, 10.0
@@ -68,7 +68,7 @@ class ManyReplicas(Ensemble):
 
 
 class LargeReplicas(ManyReplicas):
-    """Each replica is still one sample, but it is expensive, so there are fewer."""
+    """The ensemble of a lattice: each replica is still one sample, but it is expensive, so there are fewer."""
 
     side_by_side, smallest_batch, trial_replicas = 8, 1, 8
     default_seconds, pilot_patience = 15, 120.0
@@ -87,7 +87,7 @@ class LargeReplicas(ManyReplicas):
 
 
 class FewReplicas(Ensemble):
-    """The lanes are the particles of one replica, which gets its precision from its length."""
+    """The ensemble of a chain or a fluid: the lanes are the particles of one replica, which is long and so precise."""
 
     default_replicas, side_by_side, smallest_batch, trial_replicas, most_segments = 4, 1, 1, 1, 32
     fewest_windows, replica_seconds, pilot_patience = 64, 0.3, 2000.0

@@ -57,7 +57,7 @@ def histograms(splines: Sequence[Spline], visits: Iterable[Visits]) -> Array:
 
 
 def gaps_met(expression: Expr) -> Expr:
-    """Positive if the expression reads a table beyond its ends, or in a bin with no value. Else it is 0."""
+    """An expression that is positive where this one reads a table beyond its ends or in an empty bin, and else 0."""
     known: dict[Expr, frozenset[Expr]] = {}
 
     def visit(node: Expr) -> frozenset[Expr]:

@@ -59,7 +59,10 @@ def _has_a_heavy_tail(model: Model, space: FlatSpace, positions: list[Symbol]) -
 
 
 def _replica_exchange(model: Model, space: FlatSpace) -> dict[str, Any]:
-    """A weaker potential must still confine, so it may have neither an edge, a power-law tail nor a way out."""
+    """The tuning for replica exchange, if there are barriers to cross.
+
+    A weaker potential must still confine, so it may have neither an edge, a power-law tail nor a way out.
+    """
     steady = model.steady_state
     wider = {q: x.mean() + _WIDER * (x - x.mean()) for q, x in steady.typical.items()}
     has_an_edge = any(np.isnan(space.evaluate(term, wider)).any() for term in steady.domain)
@@ -85,7 +88,7 @@ def _replica_exchange(model: Model, space: FlatSpace) -> dict[str, Any]:
 
 
 def _critical_friction(model: Model, process: Langevin) -> dict[str, float]:
-    """The Gibbs measure is the same at any friction, and is explored fastest near critical damping."""
+    """The tuning of γ. The Gibbs measure is the same at any friction, and is explored fastest near critical damping."""
     inverse = process.mechanics[0].inverse_mass
     if model.space.count > 1:
         slow, fast = np.sqrt(inverse.item() * np.array(springs_of_a_lattice(model)))

@@ -80,7 +80,7 @@ class Estimator(ABC):
 
     @property
     def family(self) -> str:
-        """Its name with {} in place of its order, as `mp{}-sliding`."""
+        """The estimator's name with {} in place of its order, such as `mp{}-sliding`."""
         return self.name.replace(str(self.order), "{}")
 
     @abstractmethod

@@ -20,6 +20,8 @@ def origin_share(order: int) -> float:
 
 
 class GreenKubo(Estimator):
+    """Correlates f over the window with the conjugate response at the start of the run."""
+
     uses_window = True
     correlates_with = "conjugate"
 

@@ -15,6 +15,8 @@ from mpflow.symbolic import Array
 
 
 class MartingaleProduct(Estimator):
+    """Multiplies the time average of f by the Girsanov weight z of the whole run."""
+
     needs_whole_run = True
     correlates_with = "weight"
 

@@ -12,6 +12,8 @@ from mpflow.records.series import Kind
 
 
 class Nemd(Estimator):
+    """Non-equilibrium dynamics. Further copies at ±2η measure its nonlinear bias."""
+
     drives, is_linear = (1, -1, 2, -2), True
 
     def needs(self, model: Model) -> Sequence[Any]:

@@ -26,6 +26,8 @@ def _running_sum(running: Array) -> Array:
 
 
 class Sliding(Estimator):
+    """What the sliding estimators share: they sum the correlation of f with one summand over the window."""
+
     uses_window = True
     sliding = is_linear = True
     lead: ClassVar[float] = 0.0  # the share of a step after which its summand acts
@@ -53,6 +55,8 @@ class Sliding(Estimator):
 
 
 class SlidingMartingale(Sliding):
+    """Correlates f with the increments of the Girsanov weight."""
+
     correlates_with = "weight"
     is_in_time, lead = True, 0.5
 
@@ -66,6 +70,8 @@ class SlidingMartingale(Sliding):
 
 
 class SlidingGreenKubo(Sliding):
+    """Correlates f with the conjugate response."""
+
     correlates_with = "conjugate"
     is_in_time = True
 

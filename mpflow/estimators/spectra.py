@@ -19,7 +19,7 @@ def delays(schedule: Schedule, lead: float) -> Array:
 
 @lru_cache(maxsize=8)
 def _waves(schedule: Schedule, lead: float) -> tuple[Array, Array]:
-    """cos ωt and sin ωt as [frequency, block lag], over the share of a wave that triangles pass."""
+    """The arrays cos ωt and sin ωt [frequency, block lag], divided by the share of a wave that the triangles pass."""
     turns = np.array(schedule.frequencies)[:, None] * schedule.timestep
     passed = (np.sinc(turns * schedule.block / (2 * np.pi)) / np.sinc(turns / (2 * np.pi))) ** 2
     phases = turns * (np.arange(schedule.full_lags + 1) * schedule.block - lead)
@@ -27,7 +27,7 @@ def _waves(schedule: Schedule, lead: float) -> tuple[Array, Array]:
 
 
 def _impulse(terms: Array, schedule: Schedule) -> Array:
-    """A triangle adds half its variance times R″, which second differences take out again."""
+    """R(t) from the terms. A triangle adds half its variance times R″, which second differences take out again."""
     smoothed = terms[1:] / (schedule.block * schedule.timestep)
     if schedule.block > 1 and len(smoothed) > 2:
         bends = np.pad(np.diff(smoothed, 2, axis=0), ((1, 1), (0, 0)), mode="edge")
@@ -36,7 +36,7 @@ def _impulse(terms: Array, schedule: Schedule) -> Array:
 
 
 def in_time(terms: Array, schedule: Schedule, lead: float) -> dict[Kind, Array]:
-    """Each [point, lane], from the terms [block lag, lane]."""
+    """Re χ, Im χ and R(t), each as an array [point, lane], from the terms [block lag, lane]."""
     window = np.ascontiguousarray(terms[: schedule.full_lags + 1])
     # einsum and not BLAS, whose order of summation depends on its threads
     real, imaginary = (np.einsum("fm,ml->fl", wave, window) for wave in _waves(schedule, lead))

@@ -14,6 +14,8 @@ from mpflow.records.series import Kind
 
 
 class Static(Estimator):
+    """Averages f W and W over the run, for the change W of βH that the forcing makes."""
+
     needs_the_motion, is_linear = False, True
 
     def needs(self, model: Model) -> Sequence[Any]:

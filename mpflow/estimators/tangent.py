@@ -22,6 +22,8 @@ def _variables(model: Model, scheme: str) -> list[Symbol]:
 
 
 class Tangent(Sliding):
+    """Carries the derivative v of the path in η along with the path itself."""
+
     is_damped = True
 
     def needs(self, model: Model) -> Sequence[Any]:

@@ -8,7 +8,7 @@ from mpflow.symbolic import Array, evaluate, symbols_in
 
 
 def position_grid(problem: Problem, axis: int, points: int, depth: float) -> tuple[Array, float]:
-    """The points and the length. A box ends where βV is `depth` above its least."""
+    """The points of one axis, and its length. A box ends where βV is `depth` above its least."""
     q, period = problem.q[axis], problem.periods[axis]
     if q not in symbols_in([problem.potential, *problem.observables, *(part for f in problem.forcings for part in f)]):
         return np.zeros(1), 1.0
@@ -19,6 +19,7 @@ def position_grid(problem: Problem, axis: int, points: int, depth: float) -> tup
 
 
 def finite(values: Array) -> Array:
+    """The values themselves. One that is not finite puts the problem out of reach."""
     if not np.isfinite(values).all():
         raise OutOfReach("an expression is singular on the grid")
     return values

@@ -25,6 +25,8 @@ def _step_seconds(word: str, numbers: int) -> float:
 
 
 class _Grid:
+    """One scheme and timestep as an operator on densities over a grid in (q, p)."""
+
     def __init__(self, problem: Problem, word: str, h: float, level: int, budget: Budget) -> None:
         self.problem, self.word, self.h, self.budget = problem, word, h, budget
         self.mass = mass = float(problem.mass[0, 0])
@@ -61,6 +63,7 @@ class _Grid:
         return density
 
     def stationary(self) -> Array:
+        """The invariant density of the discrete chain."""
         problem = self.problem
         energy = problem.beta * self.on_grid(problem.potential + problem.p[0] ** 2 / (2 * self.mass))
         gibbs = np.exp(energy.min() - energy).ravel()
@@ -106,12 +109,15 @@ class _Grid:
         return np.sum([self.push(density * self.on_grid(factor), degrees) for degrees, factor in terms], axis=0)
 
     def conjugated(self, density: Array, index: int) -> Array:
+        """The density weighted by h times the conjugate response, and centred."""
         (p,), (forcing,) = self.problem.p, self.problem.forcings[index]
         weighted = self.h * density * self.on_grid(self.problem.beta * forcing * p / self.mass - forcing.diff(p))
         return np.asarray(weighted - weighted.sum() * density)
 
 
 class Density(Solver):
+    """The solver for one coordinate in any smooth potential."""
+
     refines = True
 
     def __init__(self, problem: Problem) -> None:

@@ -20,7 +20,7 @@ _SECONDS_A_LAG = 2e-5
 
 
 def _degree(expression: Expr) -> float:
-    """Without expanding it; infinite for what is no polynomial."""
+    """The degree of a polynomial, found without expanding it. It is infinite for what is no polynomial."""
     if not expression.args:
         return int(expression.is_Symbol)
     if expression.is_Add or expression.is_Mul:
@@ -32,7 +32,7 @@ def _degree(expression: Expr) -> float:
 
 
 def _terms(expression: Expr) -> int:
-    """A bound on the terms of its expansion."""
+    """A bound on the number of terms that an expression expands to."""
     if expression.is_Pow and expression.exp.is_Integer:
         return math.comb(_terms(expression.base) + int(expression.exp) - 1, int(expression.exp))
     counts = [_terms(part) for part in expression.args]
@@ -40,6 +40,7 @@ def _terms(expression: Expr) -> int:
 
 
 def is_harmonic(problem: Problem) -> bool:
+    """Whether the Gaussian solver covers a problem."""
     return (
         _degree(problem.potential) <= 2
         and all(_degree(part) <= 1 for forcing in problem.forcings for part in forcing)
@@ -48,12 +49,15 @@ def is_harmonic(problem: Problem) -> bool:
 
 
 def _affine(vector: Sequence[Expr], state: Sequence[Symbol]) -> tuple[Array, Array]:
+    """The offset and the matrix of a vector that is linear in the state."""
     origin = dict.fromkeys(state, sp.S.Zero)
     slopes = [[float(part.diff(y).xreplace(origin)) for y in state] for part in vector]
     return np.array([float(part.xreplace(origin)) for part in vector]), np.array(slopes)
 
 
 class Gaussian(Solver):
+    """The solver for harmonic systems."""
+
     instant = True
 
     def __init__(self, problem: Problem) -> None:
@@ -74,7 +78,7 @@ class Gaussian(Solver):
         ]
 
     def _averages(self, mean: Array, covariance: Array) -> tuple[Array, Array, Array]:
-        """Of each f, its gradient and its Hessian."""
+        """The Gaussian means of each f, of its gradient and of its Hessian."""
 
         def lower(powers: tuple[int, ...], index: int) -> tuple[int, ...]:
             return (*powers[:index], powers[index] - 1, *powers[index + 1 :])
@@ -124,7 +128,7 @@ class Gaussian(Solver):
         return np.array(responses), values
 
     def _step(self, word: str, h: float) -> tuple[Array, Array, Array]:
-        """(A, b, B) of y' = Ay + b + BG, with G the noise of both C stages."""
+        """The arrays A, b and B of the step y' = Ay + b + BG, where G is the noise of both C stages."""
         problem, d = self.problem, len(self.problem.q)
         whole = np.hstack([np.eye(2 * d), np.zeros((2 * d, 1 + 2 * d))])
         noise = 2 * d + 1
@@ -147,7 +151,7 @@ class Gaussian(Solver):
         return whole[:, : 2 * d], whole[:, 2 * d], whole[:, 2 * d + 1 :]
 
     def _weight(self, order: int, word: str, h: float, index: int) -> tuple[Array, Array, Array]:
-        """(l, L, Q) of Δz = (l + Ly)·G + G·QG − tr Q."""
+        """The arrays l, L and Q of the weight's increment Δz = (l + Ly)·G + G·QG − tr Q."""
         problem, d = self.problem, len(self.problem.q)
         offset, slope = self.forcings[index]
         identity = np.eye(d)

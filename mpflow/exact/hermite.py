@@ -24,6 +24,7 @@ _LEVELS = {
 
 
 def linear_response(problem: Problem, budget: Budget) -> tuple[Array, Array]:
+    """The responses [forcing, observable] and the means [observable], on grids that are refined until they agree."""
     dimension = len(problem.q)
     budget.expect(3.0 if dimension == 2 else 0.1)
     table, _ = refined(lambda level: _Basis(problem, level, budget).solve(), range(len(_LEVELS[dimension])))
@@ -31,6 +32,8 @@ def linear_response(problem: Problem, budget: Budget) -> tuple[Array, Array]:
 
 
 class _Basis:
+    """The generator in one truncated basis."""
+
     def __init__(self, problem: Problem, level: int, budget: Budget) -> None:
         self.problem, self.budget = problem, budget
         d = len(problem.q)
@@ -89,7 +92,7 @@ class _Basis:
         return np.reshape(total, (-1, *self.shape))
 
     def _expand(self, function: Expr) -> tuple[list[Array], float]:
-        """Its even and odd coefficients once it is centred, and its mean."""
+        """The even and the odd Hermite coefficients of a centred function, and its mean."""
         problem, d = self.problem, len(self.shape)
         count = self.degrees + 8
         nodes, transform = linalg.eigh_tridiagonal(np.zeros(count), np.sqrt(np.arange(1, count)))
@@ -108,6 +111,7 @@ class _Basis:
         return parts, mean
 
     def _invert(self, even: Array, odd: Array) -> tuple[Array, Array]:
+        """Solve −𝓛u = f, for the even and the odd coefficients of f."""
         over = tuple(range(1, even.ndim))
 
         def apply(flat: Array) -> Array:
@@ -133,7 +137,7 @@ class _Basis:
         return u, (odd + self._transport(u, 0)) / self.friction[1]
 
     def solve(self) -> Array:
-        """A row of responses for each forcing, then a row of means."""
+        """A table with a row of responses for each forcing, and then a row of means."""
         problem = self.problem
         velocity = np.linalg.inv(problem.mass) @ np.array(problem.p)
         conjugates = [

@@ -21,6 +21,8 @@ class OutOfReach(Exception):
 
 
 class TooCostly(OutOfReach):
+    """An exact value that would take longer than its budget."""
+
     pass
 
 
@@ -44,6 +46,8 @@ class Budget:
 
 @dataclass(frozen=True)
 class Problem:
+    """A Langevin system in equilibrium, with its forcings and observables, as the exact solvers take it."""
+
     q: tuple[Symbol, ...]
     p: tuple[Symbol, ...]
     potential: Expr
@@ -59,7 +63,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Covariances:
-    """From a stationary start. The lags end early where all later ones vanish, which `decayed` says."""
+    """The covariances of f at each lag, from a stationary start. With `decayed`, all later lags vanish."""
 
     by_lag: Array  # [kind, forcing, observable, lag]; the conjugate response is multiplied by h
     means: Array  # [observable]
@@ -67,6 +71,8 @@ class Covariances:
 
 
 class Solver(ABC):
+    """A way to the exact values of some problems."""
+
     refines = False  # whether its results depend on a level of resolution
     instant = False  # whether a dense curve in h costs next to nothing
 
@@ -85,7 +91,7 @@ class Solver(ABC):
 
 
 def refined(solve: Callable[[int], Array], levels: range) -> tuple[Array, int]:
-    """The result once two levels agree, and the coarser of the two."""
+    """Solve at ever finer levels until two agree. Return the result, and the coarser of those two levels."""
     previous = None
     for level in levels:
         current = solve(level)

@@ -25,6 +25,8 @@ def _small_enough_to_expand(term: Expr) -> bool:
 
 
 class Separable(Solver):
+    """The solver for coordinates that move independently."""
+
     refines = True
 
     def __init__(self, problem: Problem) -> None:
@@ -60,7 +62,7 @@ class Separable(Solver):
         return {self.axis_of[symbol] for symbol in symbols_in([expression])}
 
     def _terms(self, expression: Expr) -> list[Expr]:
-        """Its terms, expanded where a factor mixes coordinates, as cos(q1 − q2) does."""
+        """The terms of an expression, expanded where a factor mixes coordinates, as cos(q1 − q2) does."""
         terms: list[Expr] = []
         for term in sp.Add.make_args(expression):
             mixed = any(len(self._axes(factor)) > 1 for factor in sp.Mul.make_args(term))
@@ -68,7 +70,7 @@ class Separable(Solver):
         return terms
 
     def _product(self, term: Expr) -> tuple[float, dict[int, int]]:
-        """Its coefficient, and for each coordinate in it the number of its factor."""
+        """The coefficient of a term, and for each coordinate in it the number of its factor."""
         coefficient = 1.0
         by_axis: dict[int, Expr] = {}
         for factor in sp.Mul.make_args(term):
@@ -84,7 +86,7 @@ class Separable(Solver):
         return coefficient, {axis: self.factors[axis].index(factor) for axis, factor in by_axis.items()}
 
     def _combine(self, parts: dict[int, tuple[Array, Array]], shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """From each coordinate's responses [..., factor] and means [factor]."""
+        """The observables' responses and means, from each coordinate's responses [..., factor] and means [factor]."""
         responses, means = np.zeros((*shape, len(self.products))), np.zeros(len(self.products))
         for index, terms in enumerate(self.products):
             for coefficient, factors in terms:

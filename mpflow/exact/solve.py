@@ -26,6 +26,8 @@ _CURVE_POINTS = 60
 
 @dataclass(frozen=True)
 class Request:
+    """One cell whose exact means are wanted."""
+
     scheme: str
     estimators: tuple[str, ...]
     schedule: Schedule
@@ -127,7 +129,10 @@ def _between(requests: Sequence[Request]) -> list[Request]:
 
 
 def solve(model: Model, requests: Sequence[Request], seconds: float = math.inf, curves: bool = False) -> ExactValues:
-    """Lin(f) and the discrete means may each take `seconds`. What is out of reach is left out, with a note."""
+    """Compute Lin(f) and the discrete means, which may each take `seconds`.
+
+    What is out of reach is left out, with a note.
+    """
     requests = [
         replace(one, estimators=tuple(name for name in one.estimators if ESTIMATORS[name].correlates_with))
         for one in requests

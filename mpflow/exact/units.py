@@ -22,7 +22,7 @@ class Units:
 
 
 def in_own_units(problem: Problem, typical: State) -> Units:
-    """Ordinary sizes are left as they are."""
+    """Rescale a problem by powers of ten. Ordinary sizes are left as they are."""
     spreads = [period or float(typical[q].std()) for q, period in zip(problem.q, problem.periods, strict=True)]
     length, energy, mass = map(unit_of, (float(np.median(spreads)), 1 / problem.beta, float(problem.mass.max())))
     time, momentum = length * math.sqrt(mass / energy), math.sqrt(mass * energy)

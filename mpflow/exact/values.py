@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 
 @dataclass(frozen=True)
 class Expected:
-    """Lists run over the study's responses."""
+    """The exact means of one estimator in one cell. Each list runs over the study's responses."""
 
     scheme: str
     estimator: str
@@ -17,6 +17,8 @@ class Expected:
 
 @dataclass
 class ExactValues:
+    """Whatever the exact solvers found for a study."""
+
     reference: list[float] | None = None  # Lin(f)
     expected: list[Expected] = field(default_factory=list)
     curves: list[Expected] = field(default_factory=list)  # between the study's timesteps

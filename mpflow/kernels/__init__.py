@@ -1,1 +1,1 @@
-"""Mathematics to vector code, and random numbers. Nothing here knows of Dask or files."""
+"""Turns mathematics into vector code, and makes its random numbers. Nothing here knows of Dask or files."""

@@ -26,6 +26,8 @@ _PARTICLES_A_THREAD = 2000  # at least, or the threads would mostly wait for eac
 
 
 class FluidStepper(Stepper):
+    """The compiled step of a fluid."""
+
     def __init__(self, model: Model, space: Particles, program: Program) -> None:
         super().__init__(model, program)
         self.space = space
@@ -39,7 +41,10 @@ class FluidStepper(Stepper):
 
     @cached_property
     def partners(self) -> Array:
-        """Of each particle's bonds, as [group, bond, lane]. A particle pads its own list."""
+        """The partner in each bond of each particle, as the array [group, bond, lane].
+
+        A particle pads its list with itself.
+        """
         count, bonds = self.space.count, self.space.contents.bonds
         ends = np.concatenate([bonds, bonds[:, ::-1]])
         first, second = ends[np.lexsort(ends.T[::-1])].T
@@ -58,12 +63,15 @@ class FluidStepper(Stepper):
 
 @lru_cache(maxsize=1)
 def _start_of(model: Model, key: bytes) -> dict[Symbol, Array]:
-    """Driven copies have the same."""
+    """The start of one replica, which is cached since its driven copies have the same."""
     return model.start(Seeds(key, np.arange(model.space.count)))
 
 
 class FluidPaths(Paths):
-    """It makes its start only when that is needed, since a run that goes on from a checkpoint has no use for one."""
+    """The particles of one replica.
+
+    Their start is made only when needed, since a run from a checkpoint has no use for it.
+    """
 
     stepper: FluidStepper
 
@@ -89,7 +97,7 @@ class FluidPaths(Paths):
                     self.state()[symbol][:] = values
 
     def restore(self, saved: Mapping[str, Array]) -> None:
-        """It takes the arrays over, since a large fluid has no room for two copies."""
+        """Go on from a checkpoint. Its arrays are taken over, since a large fluid has no room for two copies."""
         for name, array in saved.items():
             self.arrays[name] = array
             if array.ctypes.data % 64 or not array.flags.writeable:
@@ -107,7 +115,10 @@ class FluidPaths(Paths):
         self._call_kernel(self.position(step, steps, tallied))
 
     def _follow_the_centres(self, share: float) -> None:
-        """So each is a mean over the burn-in with more weight on its later part, and none on the start of the run."""
+        """Move each centre towards its expression's mean.
+
+        It ends as a mean over the burn-in, with most weight on the later part.
+        """
         state = self.state()
         centres = {symbol: part for symbol, part in self.stepper.model.responses.centres.items() if symbol in state}
         self._refresh(*centres.values())

@@ -35,7 +35,10 @@ def totals_in(expressions: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
 
 
 class FluidWriter:
-    """Writes the kernel of a program. `fields` are the rows of the state, and the two others its sums over partners."""
+    """Writes the kernel of a fluid.
+
+    `fields` are the rows of the state, and `pairs` and `bonds` its sums over partners.
+    """
 
     def __init__(
         self,
@@ -97,7 +100,10 @@ class FluidWriter:
                 self.tally.turn()
 
     def _run(self, stages: Sequence[Stage], is_a_step: Vec) -> None:
-        """A sweep ends where the partners must be summed. The last of those sums also serves the first turn."""
+        """Write the stages as sweeps, each of which ends where partners must be summed.
+
+        The last sum also serves the first turn.
+        """
         sweeps: list[list[Stage]] = [[]]
         for stage in stages:
             sweeps += [[]] * bool(stage.role == "force" and (self.pairs or self.bonds))
@@ -119,7 +125,7 @@ class FluidWriter:
 
     @contextmanager
     def _each_chunk(self) -> Iterator[tuple[Vec, AbstractContextManager[Vec]]]:
-        """This thread's chunks, each with the loop over its groups."""
+        """Loop over this thread's chunks, and give each with the loop over its groups."""
 
         @contextmanager
         def groups(first: Vec) -> Iterator[Vec]:

@@ -15,7 +15,7 @@ _MP.dps = 40
 
 
 def _split(constant: Any) -> tuple[float, float]:
-    """A head short enough that its multiples up to 2²² are exact without a fused multiply-add, and the rest."""
+    """A constant as a head and a rest. The head is so short that its multiples up to 2²² are exact."""
     head = float(_MP.floor(constant * 2**29) / 2**29)
     return head, float(constant - head)
 
@@ -37,7 +37,7 @@ _TARGETS: dict[str, tuple[Callable[[Any], Any], tuple[float, float]]] = {
 
 @cache
 def coefficients(name: str, terms: int) -> Sequence[float]:
-    """A Chebyshev fit, highest power first. mpmath gives the same digits on every machine."""
+    """The coefficients of a Chebyshev fit, highest power first. mpmath gives the same digits on every machine."""
     return [float(value) for value in _MP.chebyfit(*_TARGETS[name], terms)]
 
 
@@ -50,7 +50,7 @@ def polynomial(name: str, terms: int, x: Vec) -> Vec:
 
 
 def nearest_integer(x: Vec) -> Vec:
-    """For |x| < 2⁵¹."""
+    """The nearest integer, for |x| < 2⁵¹."""
     return (x + _ROUND) - _ROUND
 
 
@@ -84,7 +84,10 @@ def tan_pi(x: Vec) -> Vec:
 
 
 def _exponential(x: Vec) -> tuple[Vec, Vec, Vec]:
-    """(m, a, b) with exp(x) = (1 + m)ab. Two powers of two reach overflow and underflow without a branch."""
+    """The numbers m, a and b with exp(x) = (1 + m)ab.
+
+    Two powers of two reach overflow and underflow without a branch.
+    """
     x = (x > 1400).select(1400, (x < -1400).select(-1400, x))
     shifted = x * (1 / sum(_LN2)) + _ROUND
     r = (x - (shifted - _ROUND) * _LN2[0]) - (shifted - _ROUND) * _LN2[1]
@@ -95,19 +98,19 @@ def _exponential(x: Vec) -> tuple[Vec, Vec, Vec]:
 
 
 def exp(x: Vec) -> Vec:
-    """Relative error below 1e-15."""
+    """The exponential, with a relative error below 1e-15."""
     m, first, second = _exponential(x)
     return (first + first * m) * second
 
 
 def _expm1(x: Vec) -> Vec:
-    """For 0 ≤ x < 700."""
+    """The function exp(x) − 1, for 0 ≤ x < 700."""
     m, first, second = _exponential(x)
     return first * second * m + (first * second - 1)
 
 
 def log(x: Vec) -> Vec:
-    """Relative error below 1e-15."""
+    """The natural logarithm, with a relative error below 1e-15."""
     tiny = x < 2.0**-1000
     root_half = 0x3FE6A09E667F3BCD
     offset = tiny.select(x * 2.0**100, x).bits_as(I64) - root_half  # the mantissa goes into [√½, √2)
@@ -123,25 +126,25 @@ def _with_sign(size: Vec, x: Vec) -> Vec:
 
 
 def tanh(x: Vec) -> Vec:
-    """Relative error below 2e-15."""
+    """The hyperbolic tangent, with a relative error below 2e-15."""
     grown = _expm1((abs(x) > 20).select(40, 2 * abs(x)))
     return _with_sign(grown / (grown + 2), x)
 
 
 def sinh(x: Vec) -> Vec:
-    """Relative error below 2e-15 for |x| < 709."""
+    """The hyperbolic sine, with a relative error below 2e-15 for |x| < 709."""
     grown = (abs(x) > 40).select(exp(abs(x)), _expm1(abs(x)))
     return _with_sign(0.5 * (grown + 1 / (1 + 1 / grown)), x)
 
 
 def cosh(x: Vec) -> Vec:
-    """Relative error below 2e-15 for |x| < 709."""
+    """The hyperbolic cosine, with a relative error below 2e-15 for |x| < 709."""
     grown = exp(abs(x))
     return 0.5 * (grown + 1 / grown)
 
 
 def lane_by_lane(name: str, *arguments: Vec) -> Vec:
-    """The C library's function, for those with no vector version: right, but slower."""
+    """Call the C library's function in each lane in turn. This is slower, and serves those with no vector version."""
     code, width = Code(arguments[0].builder), max(argument.width for argument in arguments)
     if width == 1:
         return arguments[0].call(name, *arguments[1:])

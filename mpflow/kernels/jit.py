@@ -21,7 +21,7 @@ COMPILING = threading.RLock()
 
 @cache
 def register_width() -> int:
-    """float64 lanes in a vector register of the processor that numba compiles for."""
+    """The number of float64 lanes in a vector register of the processor that numba compiles for."""
     features = numba.config.CPU_FEATURES
     if features is None:
         features = "" if numba.config.CPU_NAME else binding.get_host_cpu_features().flatten()
@@ -29,7 +29,7 @@ def register_width() -> int:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
-    """On a cache line, so that no vector load straddles two."""
+    """An array of zeros that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
@@ -46,10 +46,12 @@ class Arguments(Code):
         self.real_names: list[Any] = []
 
     def count(self, name: str) -> Vec:
+        """An integer argument."""
         self.integer_names.append(name)
         return (self._integers + (len(self.integer_names) - 1)).load()
 
     def number(self, name: Any) -> Vec:
+        """A float64 argument."""
         self.real_names.append(name)
         return (self._reals + (len(self.real_names) - 1)).load()
 
@@ -57,6 +59,7 @@ class Arguments(Code):
         return self.number(("knob", name))
 
     def array(self, name: str, kind: Any = F64) -> Pointer:
+        """An array argument, which is passed by its address."""
         return Pointer(self.builder, self.builder.inttoptr(self.count(name).value, kind.as_pointer()), kind)
 
     def callback(self, name: str) -> Callable[[Vec], None]:
@@ -91,7 +94,7 @@ class Kernel:
         self._compiled = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(self._function.address)
 
     def _define(self, module: Any, write: Callable[[Arguments], None]) -> Any:
-        """A function of its own, so that it can align its stack."""
+        """Write the code as a function of its own, so that it can align its stack."""
         signature = ir.FunctionType(ir.VoidType(), [I64.as_pointer(), F64.as_pointer()])
         function = ir.Function(module, signature, "mpflow_kernel")
         function.linkage = "internal"
@@ -128,5 +131,5 @@ class Kernel:
         return call
 
     def llvm(self) -> str:
-        """The optimised code."""
+        """The optimised code, as LLVM's text."""
         return str(self._function.inspect_llvm())

@@ -32,7 +32,7 @@ def _read_elsewhere(stage: Stage) -> set[Symbol]:
 
 
 def _sweeps(stages: Sequence[Stage]) -> Iterator[list[Stage]]:
-    """Stages share a loop, unless one reads at other sites what another writes."""
+    """Group the stages into loops. They share one, unless a stage reads at other sites what another writes."""
     together: list[Stage] = []
     for stage in (stage for stage in stages if stage.updates):
         trial = [*together, stage]
@@ -45,6 +45,8 @@ def _sweeps(stages: Sequence[Stage]) -> Iterator[list[Stage]]:
 
 
 class LoopStepper(Stepper):
+    """The compiled step of a lattice."""
+
     def __init__(self, model: Model, space: Lattice, program: Program) -> None:
         super().__init__(model, program)
         self.space = space
@@ -58,7 +60,10 @@ class LoopStepper(Stepper):
 
 
 class _SiteScope(Scope):
-    """`indices` has the value of each index, as an integer. `shared` has the sums that are the same at every site."""
+    """The values at one site.
+
+    `indices` has each index as an integer, and `shared` has the sums that are the same at every site.
+    """
 
     def __init__(self, writer: "_Writer", indices: Mapping[Symbol, Vec], shared: Mapping[Expr, Vec]) -> None:
         super().__init__(writer.code, writer.constants, self._own)
@@ -68,7 +73,7 @@ class _SiteScope(Scope):
         return self.indices[symbol].to(F64) if symbol in self.indices else self.writer.load(symbol, self.row(SITE))
 
     def row(self, index: Expr) -> Vec:
-        """From 0, wrapped around."""
+        """The row in memory of the site with this index, which counts from 1 and wraps around."""
         size = self.writer.size
         return self.indices[SITE] - 1 if index == SITE else (self._integer(index) + (_FAR * size - 1)) % size
 
@@ -95,6 +100,8 @@ class _SiteScope(Scope):
 
 
 class _Writer:
+    """Writes the kernel of a lattice."""
+
     def __init__(self, code: Arguments, stepper: LoopStepper) -> None:
         self.code, self.program, self.sites, self.chunks = code, stepper.program, stepper.space.sites, stepper.chunks
         self.size, self.constants = self.sites.size, {symbol: code.number(symbol) for symbol in self.program.constants}
@@ -134,7 +141,10 @@ class _Writer:
         return (self.normals + (row + first) * WIDTH).load(WIDTH).to(F64)
 
     def shared_sums(self, expressions: Sequence[Expr]) -> dict[Expr, Vec]:
-        """Each is computed once, the inner ones first. Those over the same indices share a loop."""
+        """Compute once each sum that is the same at every site, the inner ones first.
+
+        Those over the same indices share a loop.
+        """
         shared: dict[Expr, Vec] = {}
         loops: dict[tuple[int, ...], list[Expr]] = {}
         for node in nodes(expressions):
@@ -168,6 +178,8 @@ class _Writer:
 
 
 class LoopPaths(Paths):
+    """Some replicas of a lattice."""
+
     stepper: LoopStepper
 
     def __init__(
@@ -188,7 +200,7 @@ class LoopPaths(Paths):
                 self.arrays["state"][:, symbols.index(symbol)] = values.reshape(size, groups, WIDTH).swapaxes(0, 1)
 
     def state(self) -> dict[Symbol, Array]:
-        """Each field as [site, lane]."""
+        """Each variable, as the array [site, lane]."""
         fields = np.moveaxis(self.arrays["state"], 0, 2).reshape(*self.arrays["state"].shape[1:3], -1)
         return dict(zip(self.stepper.program.state, fields[..., : self.tally.lanes], strict=True))
 

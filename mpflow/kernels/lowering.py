@@ -1,4 +1,4 @@
-"""sympy expressions to vector instructions."""
+"""Translates sympy expressions into vector instructions."""
 
 import math
 import operator
@@ -20,11 +20,13 @@ class Scope:
         self._patches: dict[tuple[object, ...], Patch] = {}
 
     def assign(self, updates: Mapping[Symbol, Expr]) -> None:
+        """Give these symbols their new values, all at once."""
         self.values |= {symbol: self.value(expression) for symbol, expression in updates.items()}
         self._known.clear()
         self._patches.clear()
 
     def value(self, node: Expr) -> Vec:
+        """The value of an expression, whose instructions are written if they have not been yet."""
         if node.is_Symbol:
             if node not in self.values and self.fetch:
                 self.values[node] = self.fetch(node)
@@ -78,7 +80,7 @@ class Scope:
         return functions.exp(self.value(exponent) * functions.log(self.value(base)))
 
     def _half_power(self, base: Expr, halves: int) -> Vec:
-        """base^(halves/2), with at most one division and one root for all the powers of one base."""
+        """The power base^(halves/2), with at most one division and one root for all the powers of one base."""
         if (base, halves) not in self._known:
             sign, size = (1 if halves > 0 else -1), abs(halves)
             if size == 2:

@@ -64,7 +64,10 @@ class NeighbourList:
         self._allocate(expected or min(int(mean + 3 * math.sqrt(mean)) + 4, count))
 
     def _allocate(self, capacity: int) -> None:
-        """As [group, entry, lane]. After those, each thread has one [lane, entry] for the group that it is listing."""
+        """Make room for the lists [group, entry, lane].
+
+        After those, each thread has a row [lane, entry] to build one in.
+        """
         self.capacity, self._lists = capacity, np.empty((self._groups, capacity + _SPARE, WIDTH), np.int32)
         self._record[[_LISTS, _CAPACITY]] = self._lists.ctypes.data, capacity
 
@@ -84,6 +87,8 @@ class NeighbourList:
 
 
 class ListWriter:
+    """Writes the code that keeps the neighbour lists up to date."""
+
     def __init__(self, code: Arguments, team: Team, dimension: int, count: Vec, groups: Vec) -> None:
         self.code, self.team, self.axes, self.count, self.groups = code, team, range(dimension), count, groups
         self.cells = [code.count(f"cells {axis}") for axis in self.axes]
@@ -105,7 +110,7 @@ class ListWriter:
         self._is_lost = Variable(code.integer(0))
 
     def _distances(self, these: Sequence[Vec], those: Sequence[Vec]) -> Vec:
-        """Squared, in units of the reach."""
+        """The squared distances between two sets of points, in units of the list's reach."""
         return length_squared(
             [(a - b).to(F32) * scale for a, b, scale in zip(these, those, self._to_reach, strict=False)]
         )
@@ -114,13 +119,16 @@ class ListWriter:
         return self._anchors + (group * len(self.axes) + axis) * WIDTH
 
     def watch(self, group: Vec, fractions: Sequence[Vec], is_finite: Vec) -> None:
-        """How far a group has moved since the list was built."""
+        """Take note of how far a group has moved since the list was built."""
         moved = self._distances(fractions, [self._anchor(group, axis).load(WIDTH) for axis in self.axes])
         self._furthest.set(larger(self._furthest.get(), moved))
         self._is_lost.set(self._is_lost.get() | (is_finite.as_bits() ^ (2**WIDTH - 1)))
 
     def update(self, packed: Pointer) -> None:
-        """Sorts the points, after a new list if any has crossed half the skin. All threads have them on return."""
+        """Sort the points, after building a new list if any has crossed half the skin.
+
+        All threads see them on return.
+        """
         code, team = self.code, self.team
         is_stale = self._furthest.get().reduce(larger) > self._half_skin * self._half_skin
         state = team.largest((self._is_lost.get() > 0).select(code.integer(2), is_stale.unsigned()), _MOVED)
@@ -143,7 +151,7 @@ class ListWriter:
         return (fraction.unsigned() * self.cells[axis]) >> 32
 
     def _sort(self, packed: Pointer) -> None:
-        """By counting, which keeps the particles of a cell in their order."""
+        """Sort the particles into cells by counting, which keeps those of one cell in their order."""
         code, total = self.code, math.prod(self.cells[1:], start=self.cells[0])
         with code.loop(total + 2) as cell:
             (self._starts + cell).store(code.integer(0).to(I32))
@@ -169,7 +177,7 @@ class ListWriter:
         return self._axes + (self.groups + 1) * (WIDTH * axis)
 
     def list_of(self, group: Vec) -> Pointer:
-        """[entry, lane]. It is padded beyond its length, so that a loop may read ahead."""
+        """The list [entry, lane] of one group. It is padded beyond its length, so that a loop may read ahead."""
         address = (self._record + _LISTS).load()
         first = Pointer(self.code.builder, self.code.builder.inttoptr(address.value, I32.as_pointer()), I32)
         return first + group * ((self._record + _CAPACITY).load() + _SPARE) * WIDTH
@@ -191,7 +199,7 @@ class ListWriter:
             team.barrier()
 
     def _list_group(self, group: Vec, capacity: Vec) -> Vec:
-        """Returns its longest list. Shorter ones are padded with their own slot, which is at the distance 0.
+        """List one group's neighbours, and return the longest length. Shorter lists are padded with their own slot.
 
         Runs, pieces and neighbours each get a loop of their own, since nested short loops defeat branch prediction.
         """
@@ -217,7 +225,7 @@ class ListWriter:
 
     @contextmanager
     def _columns(self, own: Sequence[Vec], axis: int, column: Vec, apart: Vec) -> Iterator[tuple[Vec, Vec]]:
-        """Each column next to some points, and its squared distance from them."""
+        """Loop over the columns next to some points, and give each with its squared distance from them."""
         if axis == len(self.axes) - 1:
             yield column, apart
             return
@@ -231,7 +239,10 @@ class ListWriter:
                 yield found
 
     def _find_runs(self, group: Vec) -> Vec:
-        """The cells [run, first or beyond the last, lane] that each sphere cuts from the columns. Returns how many."""
+        """Find the cells that each sphere cuts from the columns, and return the number of these runs.
+
+        They are stored as [run, first or beyond the last, lane].
+        """
         code, cells, runs = self.code, self.cells[-1].to(I32), Variable(self.code.integer(0))
         own, span = [(self._axis(axis) + group * WIDTH).load(WIDTH) for axis in self.axes], cells.to(F32)
         height, to_cells = _as_float(own[-1]) * (span / FULL_TURN), span / (self._to_reach[-1] * FULL_TURN)
@@ -249,7 +260,10 @@ class ListWriter:
         return runs.get()
 
     def _cut_into_pieces(self, lane: Vec, runs: Vec) -> Vec:
-        """Each is a vector long, with twice its first slot and the slots that its run has left. Returns how many."""
+        """Cut one lane's runs into pieces that are a vector long, and return their number.
+
+        Each is stored as twice its first slot, and the slots that its run has left.
+        """
         code, pieces = self.code, Variable(self.code.integer(0))
         offsets = code.lane_numbers(WIDTH).to(I32) * WIDTH
         with code.loop(runs) as run:
@@ -268,7 +282,7 @@ class ListWriter:
         return pieces.get()
 
     def _search(self, slot: Vec, pieces: Vec, row: Pointer, capacity: Vec) -> Vec:
-        """Returns the number of neighbours, which the row may be too short for."""
+        """Write one particle's neighbours into a row, and return their number, which the row may be too short for."""
         code, size = self.code, Variable(self.code.integer(0))
         own, lanes = [(self._axis(axis) + slot).load() for axis in self.axes], code.lane_numbers(WIDTH).to(I32)
         with code.loop(pieces) as piece:
@@ -284,5 +298,5 @@ class ListWriter:
 
 
 def _as_float(fractions: Vec) -> Vec:
-    """From 0 to a full turn. Few processors convert unsigned vectors."""
+    """Unsigned fractions as floats from 0 to a full turn. Few processors can convert unsigned vectors directly."""
     return (fractions >> _COARSE).to(F32) * 2.0**_COARSE

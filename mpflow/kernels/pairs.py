@@ -36,11 +36,12 @@ class Partners:
 
     @property
     def shape(self) -> tuple[object, ...]:
-        """All that its code depends on."""
+        """Everything that the code for these sums depends on."""
         sizes = tuple((symbol, len(values)) for symbol, values in self.tables.items())
         return self.is_cubic, len(self.scales), sizes, tuple((one.symbols, one.function) for one in self.sums)
 
     def arguments(self) -> dict[Any, float]:
+        """The numbers that the kernel is called with for these sums."""
         found: dict[Any, float] = {(self.name, "scale", axis): scale for axis, scale in enumerate(self.scales)}
         found |= {
             (self.name, symbol, *at): x for symbol, table in self.tables.items() for at, x in np.ndenumerate(table)
@@ -56,6 +57,8 @@ def _by_species(species: Vec, values: Sequence[Vec]) -> Vec:
 
 
 class PartnerWriter:
+    """Writes the loop over the partners of one group of particles."""
+
     def __init__(self, code: Arguments, partners: Partners) -> None:
         self.code, self.partners, name = code, partners, partners.name
         self._scales = [code.number((name, "scale", axis)).to(F32) for axis in range(len(partners.scales))]
@@ -70,7 +73,9 @@ class PartnerWriter:
         self._tables = {symbol: rows(symbol, table) for symbol, table in partners.tables.items()}
 
     def sums(self, own: Sequence[Vec], count: Vec, places: Callable[[Vec], Sequence[Pointer]]) -> list[Vec]:
-        """For one group of points, over `count` partners each. `places` gives those of an entry of their lists.
+        """Sum over `count` partners for each of a group's points.
+
+        `places` gives the partners at one entry of their lists.
 
         Gaps are fetched ahead, beyond the last entry too, and wait in a ring. That halves the chain of dependent steps.
         """
@@ -115,6 +120,7 @@ class PartnerWriter:
         return list(map(value, self.partners.sums))
 
     def in_units(self, sums: Sequence[Vec]) -> dict[Symbol, Vec]:
+        """The sums by their symbols, in the study's own units."""
         return {
             symbol: value.to(F64) * self._units[symbol]
             for symbol, value in zip(self.partners.symbols, sums, strict=False)

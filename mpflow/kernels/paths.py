@@ -20,7 +20,7 @@ _kernels: dict[object, Kernel] = {}  # the least recently used first
 
 
 class Stepper(ABC):
-    """A compiled program."""
+    """A compiled program, which starts paths and advances them."""
 
     kernel: Kernel
 
@@ -30,7 +30,11 @@ class Stepper(ABC):
         self.knobs = {("knob", knob.name): float(knob) for knob in knobs_in([self._parts])}
 
     def compiled(self, write: Callable[[Arguments], None], *shape: object) -> Kernel:
-        """The points of a scan differ in their knobs alone, and share a kernel. `shape` is all else that it knows."""
+        """The kernel that `write` writes.
+
+        The points of a scan differ in their run-time parameters alone, and share one. `shape` is all else that the code
+        depends on.
+        """
         program, blank = self.program, {knob: internal(f"knob {knob.name}") for knob in knobs_in([self._parts])}
         stages = [(stage.role, *stage.updates) for stage in (program.prepare, *program.before, *program.after)]
         shares = tuple(source.own_share for source in program.readings.sources)
@@ -46,11 +50,11 @@ class Stepper(ABC):
     def start(
         self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
     ) -> "Paths":
-        """Replicas `first` to `first + count`, before their burn-in."""
+        """Make the replicas `first` to `first + count`, as they are before their burn-in."""
 
 
 class Paths(ABC):
-    """`arrays` holds all that changes, so a copy of them is a checkpoint."""
+    """Some replicas in memory. `arrays` holds all that changes, so a copy of them is a checkpoint."""
 
     def __init__(self, stepper: Stepper, tally: Tally, constants: Mapping[Symbol, float]) -> None:
         self.stepper, self.tally = stepper, tally
@@ -66,38 +70,46 @@ class Paths(ABC):
         self.arrays["normals"] = aligned_zeros((groups, len(states), depth, width), np.float32)
 
     def position(self, step: int, steps: int, tallied: int | None) -> dict[str, int]:
+        """The integer arguments that tell the kernel where in the run it is."""
         block = self.tally.block
         to_block_end = steps + 1 if tallied is None else block - tallied % block
         return {"step": step, "steps": steps, "to block end": to_block_end, "newest": self.tally.newest(tallied or 0)}
 
     def advance(self, step: int, steps: int, tallied: int | None) -> None:
-        """From `step` on. `tallied` steps have passed since the sums were cleared; None during the burn-in."""
+        """Take some steps from `step` on.
+
+        `tallied` counts those since the sums were cleared, and is None in the burn-in.
+        """
         where = self.position(step, steps, tallied)
         self._call = self._call or self.stepper.kernel.bind(self.arguments | self.arrays | where)
         self._call(where)
 
     @abstractmethod
     def state(self) -> dict[Symbol, Array]:
-        """Each variable, by lane."""
+        """The present value of each variable, with the lane as the last axis."""
 
     def save(self) -> dict[str, Array]:
         """The arrays, in a form that does not depend on the width of the processor's vectors."""
         return self.arrays
 
     def restore(self, saved: Mapping[str, Array]) -> None:
+        """Go on from the arrays that `save` gave."""
         for name, array in self.arrays.items():
             array[:] = saved[name]
 
     def measure(self, expression: Expr) -> Array:
-        """Its value now, for each lane of the tally."""
+        """The present value of an expression, for each lane of the accumulators."""
         return np.array(np.broadcast_to(evaluate(expression, self.state()), self.tally.lanes))
 
     def probe(self, expression: Expr) -> Array:
-        """As `measure`. One of a coordinate that the kernel has dropped is 0."""
+        """The present value of a probe. It is 0 if the kernel has dropped a coordinate that it holds."""
         return self.measure(expression if symbols_in([expression]) <= self.state().keys() else sp.S.Zero)
 
     def diverged(self, settled: bool, lanes: Array | None = None) -> bool:
-        """In these `lanes`, or in all. Bounds hold only after the burn-in: a far start may pass them."""
+        """Whether any of these `lanes` has diverged.
+
+        Bounds hold only once `settled`, since a far start may pass them.
+        """
         bounds = bounds_of(self.stepper.model) if settled else {}
         state = {symbol: values if lanes is None else values[..., lanes] for symbol, values in self.state().items()}
         model = self.stepper.model

@@ -15,12 +15,12 @@ _ROUND = 1.5 * 2.0**52
 
 
 def fraction(turns: Vec) -> Vec:
-    """From a position in units of the box."""
+    """A position in units of the box, as a 32-bit fraction."""
     return ((turns - nearest_integer(turns)) * FULL_TURN + _ROUND).bits_as(I64).to(I32)
 
 
 def _transposed(rows: Sequence[Vec]) -> list[Vec]:
-    """Four vectors, as two 4×4 matrices side by side."""
+    """Transpose four vectors, taken as two 4×4 matrices side by side."""
 
     def in_both_halves(lanes: list[int], one: Vec, other: Vec) -> Vec:
         return one.pick([*lanes, *(lane + 4 for lane in lanes)], other)
@@ -35,13 +35,14 @@ def load_points(places: Sequence[Pointer]) -> list[Vec]:
 
 
 def store_points(first: Pointer, numbers: Sequence[Vec]) -> None:
-    """Of one group, in a row."""
+    """Store the points of one group in a row."""
     for lane, both in enumerate(_transposed([*numbers, *[numbers[0]] * (4 - len(numbers))])):
         (first + 4 * lane).store(both.pick(range(4)))
         (first + 4 * (lane + 4)).store(both.pick(range(4, 8)))
 
 
 def group_of(points: Pointer, group: Vec) -> list[Vec]:
+    """Load the points of one group, as four vectors."""
     return load_points([points + (group * WIDTH + lane) * 4 for lane in range(WIDTH)])
 
 

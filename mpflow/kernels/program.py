@@ -15,6 +15,8 @@ _PER_SITE = 4  # operations to load and store a value
 
 @dataclass(frozen=True)
 class Program:
+    """A step with its readings, as a kernel is to compute them."""
+
     prepare: Stage  # brings the forces up to date when a run starts or goes on
     before: tuple[Stage, ...]  # then, in each step: these,
     readings: Readings  # these,
@@ -29,7 +31,7 @@ class Program:
         return [new for stage in (*self.before, *self.after) for new in stage.updates.values()]
 
     def cost(self, sites: int = 0) -> float:
-        """Nanoseconds for one step of one lane, roughly. It sizes batches, so it must never read a clock.
+        """A rough count of the nanoseconds for one step of one lane. It sizes batches, so it must never read a clock.
 
         With `sites`, the stages are loops over that many.
         """

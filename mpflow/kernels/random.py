@@ -35,13 +35,13 @@ class Seeds:
         return splitmix64(words + np.uint64(stream * int(_GOLDEN) % 2**64))
 
     def generators(self, streams: Sequence[int]) -> Array:
-        """States [stream, word, lane] for the steps' noise."""
+        """The generators' states [stream, word, lane] for the steps' noise."""
         return np.array([self._stream(self._words, stream) for stream in streams], np.uint64).reshape(
             -1, *self._words.shape
         )
 
     def uniform(self, stream: int, word: int = 0) -> Array:
-        """In (0, 1), for the start. Negative streams keep these apart from the steps' noise."""
+        """A number in (0, 1) for each lane's start. Negative streams keep these apart from the steps' noise."""
         return np.asarray(((self._stream(self._words[word], -1 - stream) >> 12) + 0.5) * 2.0**-52)
 
     def normal(self, stream: int) -> Array:
@@ -53,19 +53,19 @@ def _rotate(word: Vec, bits: int) -> Vec:
 
 
 def xoshiro256pp(a: Vec, b: Vec, c: Vec, d: Vec) -> tuple[Vec, tuple[Vec, ...]]:
-    """The output, and the next state."""
+    """One draw of the generator: its output, and its next state."""
     output = _rotate(a + d, 23) + a
     c, d = c ^ a, d ^ b
     return output, (a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45))
 
 
 def radial_and_angular(word: Vec) -> tuple[Vec, Vec]:
-    """31 and 32 of the 64 bits."""
+    """Split 64 random bits into 31 for the radius and 32 for the angle of Box-Muller."""
     return (word >> 33).to(I32), word.to(I32)
 
 
 def box_muller(radial: Vec, angular: Vec) -> tuple[Vec, Vec]:
-    """Two float32 normals. Their variance is 1 to 1e-6, and they reach 6.66."""
+    """Make two float32 normals. Their variance is 1 to within 1e-6, and they reach 6.66."""
     root_half = 0x3F3504F3
     offset = (radial.to(F32) + 0.5).bits_as(I32) - (root_half + (31 << 23))  # of u = (radial + ½) / 2³¹
     x = ((offset & 0x7FFFFF) + root_half).bits_as(F32) - 1  # u's mantissa, in [√½, √2), less 1
@@ -90,6 +90,7 @@ class Noise:
         self._half = depth // 2 * width
 
     def refill(self, generators: Pointer, normals: Pointer, group: Vec) -> None:
+        """Make one group's normals for the next `depth` steps."""
         with self.code.loop(self.streams) as stream:
             index = group * self.streams + stream
             first = normals + index * (2 * self._half)
@@ -119,6 +120,7 @@ class Noise:
                 place.store(normal)
 
     def read(self, normals: Pointer, group: Vec, step: Vec) -> list[Vec]:
+        """One group's normals for this step, with one for each stream."""
         within = (step & 1) * self._half + ((step & (self.depth - 1)) >> 1) * self.width
         first = normals + (group * (self.streams * 2 * self._half) + within)
         return [(first + stream * 2 * self._half).load(self.width).to(F64) for stream in range(self.streams)]

@@ -16,6 +16,8 @@ from mpflow.symbolic import Array, Symbol
 
 
 class ReplicaStepper(Stepper):
+    """The compiled step of a few coordinates."""
+
     def __init__(self, model: Model, program: Program) -> None:
         super().__init__(model, program)
         # A step is a long chain of dependent operations. Several registers' worth of replicas fill its
@@ -67,6 +69,8 @@ class ReplicaStepper(Stepper):
 
 
 class ReplicaPaths(Paths):
+    """Some replicas of a few coordinates."""
+
     def __init__(
         self, stepper: ReplicaStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes, first: int
     ) -> None:

@@ -28,6 +28,8 @@ _DEPTH = 2  # normals are made for two steps at a time, the fewest that Box-Mull
 
 
 class SiteStepper(Stepper):
+    """The compiled step of a chain."""
+
     def __init__(self, model: Model, program: Program) -> None:
         super().__init__(model, program)
         self.fields = [symbol for symbol in program.state if not shift_of(symbol)[1]]
@@ -41,6 +43,8 @@ class SiteStepper(Stepper):
 
 
 class _Writer:
+    """Writes the kernel of a chain."""
+
     def __init__(self, code: Arguments, stepper: SiteStepper) -> None:
         self.code, self.program, self.fields = code, stepper.program, stepper.fields
         self.constants = {symbol: code.number(symbol) for symbol in self.program.constants}
@@ -74,7 +78,7 @@ class _Writer:
 
     @contextmanager
     def sweep(self, baths_only: bool) -> Iterator[tuple[Scope, Vec, Vec]]:
-        """For each group of sites: its values, its number, and which of its lanes are real sites."""
+        """Loop over the groups of sites, and give each one's values, its number, and which of its lanes are real sites."""
         with self.code.loop(self.bath_count if baths_only else self.groups) as index:
             group = (self.bath_groups + index).load() if baths_only else index
             scope = Scope(self.code, self.constants, lambda symbol: self.place(symbol, group).load(WIDTH))
@@ -112,6 +116,8 @@ class _Writer:
 
 
 class SitePaths(Paths):
+    """The sites of one replica."""
+
     stepper: SiteStepper
 
     def __init__(self, stepper: SiteStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes) -> None:

@@ -9,18 +9,18 @@ from mpflow.symbolic.splines import Axis, Spline
 
 
 def _memory(code: Code, array: Array) -> Pointer:
-    """By its address, which holds for as long as the kernel's program keeps the spline."""
+    """A pointer to an array by its address, which holds for as long as the kernel's program keeps the spline."""
     return Pointer(code.builder, code.builder.inttoptr(I64(array.ctypes.data), F64.as_pointer()), F64)
 
 
 def _gathered(memory: Pointer, places: Vec, count: int = 1) -> list[Vec]:
-    """`count` numbers in a row from each lane's place."""
+    """Load `count` numbers in a row from each lane's place."""
     starts = [memory + places.lane(lane) for lane in range(places.width)]
     return [join_lanes([(start + offset).load() for start in starts]) for offset in range(count)]
 
 
 def _located(code: Code, axis: Axis, x: Vec) -> tuple[Vec, Vec]:
-    """As `Axis.locate`. Whatever x is, NaN included, the interval exists."""
+    """The interval of each x and its offset there, as `Axis.locate` finds them. The interval exists even for NaN."""
     first, last = float(axis.points[0]), len(axis.points)
     if axis.period:
         x = x - ((x - first) * (1 / axis.period)).intrinsic("floor") * axis.period

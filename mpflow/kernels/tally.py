@@ -1,4 +1,4 @@
-"""The running sums that every estimator is made from.
+"""The accumulators: the running sums that every estimator is made from.
 
 Each observable f and each source s is summed over steps; call the source's sum so far S. A sliding
 pair also keeps Σₙ fₙSₙ. Whenever a block of steps ends, with F the block's sum of f, the pair adds
@@ -58,7 +58,7 @@ class TallyWriter:
             self._place(group, row).store(variable.get())
 
     def record(self, sums: dict[Row, Variable], values: Sequence[Vec]) -> None:
-        """`values` are those of `Readings.expressions`."""
+        """Add one step's `values`, which are those of `Readings.expressions`."""
         observed, increments = values[: len(self.readings.observables)], values[len(self.readings.observables) :]
         for index, value in enumerate(observed):
             sums["f", index].add(value)
@@ -74,6 +74,7 @@ class TallyWriter:
             sums["fS", index].add(observed[observable] * met[source_index])
 
     def end_block(self, group: Vec, sums: dict[Row, Variable]) -> None:
+        """Add the block that has just ended to the sums at each lag."""
         width, sliding, pairs = self.width, self.readings.sliding, self.readings.pairs
         block_sums = {}
         for observable in sorted({observable for _, observable in pairs}):
@@ -98,7 +99,7 @@ class TallyWriter:
             (history + self._oldest() * width).store(sums["S", source].get())
 
     def count_down(self, to_block_end: Variable, group: Vec, sums: dict[Row, Variable]) -> None:
-        """After each step of a group that goes through time alone."""
+        """Count one step of a group that goes through time alone, and end its block when that is due."""
         if self.readings.pairs:
             to_block_end.add(-1)
             with self.code.rarely(to_block_end.get().equals(0)):
@@ -107,11 +108,11 @@ class TallyWriter:
                 to_block_end.set(self.block)
 
     def rewind(self) -> None:
-        """To the ring's position at the start of the call."""
+        """Put the ring back where it was at the start of the call."""
         self.newest.set(self._first_newest)
 
     def turn(self) -> None:
-        """After a block has ended for the groups that go through time together."""
+        """Turn the ring by one place, after a block has ended for all groups that go through time together."""
         self.newest.set(self._oldest())
 
     def _oldest(self) -> Vec:
@@ -140,7 +141,7 @@ class Tally:
             array.fill(0)
 
     def pooled(self, lanes: Array) -> "Tally":
-        """One lane, with the mean of these."""
+        """The accumulators of one lane, which holds the mean of these."""
         found, (groups, _, width) = Tally(self.readings, 1, 1, self.block, self.lags), self.arrays["sums"].shape
         shares = np.zeros((groups, width))
         shares.flat[lanes] = 1 / len(lanes)
@@ -149,7 +150,7 @@ class Tally:
         return found
 
     def _by_lane(self, grouped: Array) -> Array:
-        """From [group, lane] or [group, row, lane]."""
+        """Join the groups of an array [group, lane] or [group, row, lane] into one axis of lanes."""
         rows = grouped.swapaxes(0, -2)
         return rows.reshape(*rows.shape[:-2], len(grouped) * rows.shape[-1])[..., : self.lanes]
 
@@ -161,7 +162,7 @@ class Tally:
         return self._by_lane(self.arrays["sums"][:, : len(self.readings.expressions)])
 
     def correlation(self, pair: int, tallied: int) -> tuple[Array, Array]:
-        """Σ f s over all whole blocks at each block lag, and the same with 1 in place of f."""
+        """The sum Σ f s over all whole blocks at each block lag, and the same with 1 in place of f."""
         source = self.readings.pairs[pair][0]
         lagged = self._by_lane(self.arrays["lagged"][:, pair])
         history = self._by_lane(self.arrays["history"][:, self.readings.sliding.index(source)])

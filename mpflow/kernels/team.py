@@ -13,7 +13,10 @@ _SPINS = 4000  # before a thread offers its core to others
 
 
 class Team:
-    """The array `team` is zeros [1 + threads, LINE]: the arrivals at barriers, and then each thread's slots."""
+    """Writes the barriers and the shared loops.
+
+    Its array holds zeros [1 + threads, LINE]: the arrivals at barriers, and then each thread's slots.
+    """
 
     def __init__(self, code: Arguments) -> None:
         self.code, self.rank, self.size, self._memory = (
@@ -25,6 +28,7 @@ class Team:
         self._due = Variable(code.integer(0))
 
     def barrier(self) -> None:
+        """Wait until all threads have arrived."""
         code, builder = self.code, self.code.builder
         with code.when(self.size > 1):
             self._due.add(self.size)
@@ -40,17 +44,21 @@ class Team:
                     builder.call(known or ir.Function(builder.module, ir.FunctionType(I32, []), "sched_yield"), [])
 
     def first(self) -> AbstractContextManager[None]:
-        """For what one thread alone must do."""
+        """A block that only the first thread runs."""
         return self.code.when(self.rank.equals(0))
 
     @contextmanager
     def share(self, count: Vec) -> Iterator[Vec]:
+        """Loop over this thread's part of a range."""
         first, last = (count * rank / self.size for rank in (self.rank, self.rank + 1))
         with self.code.loop(last - first) as index:
             yield first + index
 
     def largest(self, value: Vec, slot: int) -> Vec:
-        """Of an int64 over all threads, which wait for each other. A barrier must come before the slot's next use."""
+        """The largest of an int64 over all threads, which wait for each other.
+
+        A barrier must come before the slot's next use.
+        """
         (self._memory + ((self.rank + 1) * LINE + slot)).store(value)
         self.barrier()
         found = Variable(value)

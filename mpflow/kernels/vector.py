@@ -51,9 +51,11 @@ class Vec:
         return Vec(self.builder, value)
 
     def like(self, other: Any) -> "Vec":
+        """A plain number as a constant of this value's type. A `Vec` is returned as it is."""
         return other if isinstance(other, Vec) else self.new(ir.Constant(self.kind, other))
 
     def widen(self, width: int) -> "Vec":
+        """A scalar copied into each of that many lanes."""
         if self.width == width:
             return self
         single = self.builder.insert_element(ir.Constant(ir.VectorType(self.kind, 1), ir.Undefined), self.value, I32(0))
@@ -80,7 +82,7 @@ class Vec:
         return self.intrinsic("fabs")
 
     def select(self, yes: Any, no: Any) -> "Vec":
-        """For a comparison's result: `yes` in the lanes where it holds. Two plain numbers are float64."""
+        """Take `yes` in the lanes where this comparison holds, and `no` elsewhere. Two plain numbers are float64."""
         model = next((part for part in (yes, no) if isinstance(part, Vec)), self.new(F64(0)))
         parts = (self, model.like(yes), model.like(no))
         return self.new(self.builder.select(*(part.widen(max(p.width for p in parts)).value for part in parts)))
@@ -89,7 +91,7 @@ class Vec:
         return self.new(self.builder.bitcast(self.value, shaped(kind, self.width)))
 
     def to(self, kind: Any) -> "Vec":
-        """A signed integer to a float or another width, or a float to another width."""
+        """Convert a signed integer to a float or to another width, or a float to another width."""
         if kind == self.kind:
             return self
         if not isinstance(self.kind, ir.IntType):
@@ -101,7 +103,7 @@ class Vec:
         return self.new(cast(self.value, shaped(kind, self.width)))
 
     def unsigned(self) -> "Vec":
-        """An integer to int64, with zeros for its new bits."""
+        """Convert an integer to int64, with zeros for its new bits."""
         return self.new(self.builder.zext(self.value, shaped(I64, self.width)))
 
     def as_bits(self) -> "Vec":
@@ -109,7 +111,7 @@ class Vec:
         return self.new(self.builder.bitcast(self.value, ir.IntType(self.width))).unsigned()
 
     def truncated(self) -> "Vec":
-        """A float to int64, by way of int32, for which every processor has a vector instruction."""
+        """Convert a float to int64, by way of int32, for which every processor has a vector instruction."""
         return self.new(self.builder.fptosi(self.value, shaped(I32, self.width))).to(I64)
 
     def intrinsic(self, name: str) -> "Vec":
@@ -117,7 +119,7 @@ class Vec:
         return self.call(f"llvm.{name}.{suffix}")
 
     def call(self, name: str, *others: "Vec") -> "Vec":
-        """A function whose arguments and result all have this value's type."""
+        """Call a function whose arguments and result all have this value's type."""
         signature = ir.FunctionType(self.value.type, [self.value.type] * (1 + len(others)))
         function = self.builder.module.globals.get(name) or ir.Function(self.builder.module, signature, name)
         return self.new(self.builder.call(function, [part.value for part in (self, *others)]))
@@ -126,12 +128,12 @@ class Vec:
         return self if self.width == 1 else self.new(self.builder.extract_element(self.value, I32(index)))
 
     def pick(self, lanes: Sequence[int], other: "Vec | None" = None) -> "Vec":
-        """These lanes, counting on into `other`."""
+        """A vector of these lanes, whose numbers count on into `other`."""
         mask = ir.Constant(ir.VectorType(I32, len(lanes)), list(lanes))
         return self.new(self.builder.shuffle_vector(self.value, (other or self).value, mask))
 
     def reduce(self, combine: Callable[["Vec", "Vec"], "Vec"]) -> "Vec":
-        """All lanes to one, in a fixed order."""
+        """Combine all lanes into one, in a fixed order."""
         if self.width == 2:
             return combine(self.lane(0), self.lane(1))
         half = self.width // 2
@@ -158,7 +160,7 @@ class Pointer:
         self.builder.store(value.value, self._typed(value.width), align=4)
 
     def prefetch(self) -> None:
-        """A hint, which is harmless at any address."""
+        """Ask the processor to fetch this memory. It is only a hint, and harmless at any address."""
         module, byte = self.builder.module, ir.IntType(8).as_pointer()
         signature, name = ir.FunctionType(ir.VoidType(), [byte, I32, I32, I32]), "llvm.prefetch.p0"
         function = module.globals.get(name) or ir.Function(module, signature, name)
@@ -195,7 +197,7 @@ class Code:
         return Vec(self.builder, F64(float(value))).widen(width)
 
     def knob(self, name: str) -> Vec:
-        """The value of a number that a scan turns."""
+        """The value of a run-time parameter, which a scan varies without compiling again."""
         raise NotImplementedError
 
     def integer(self, value: int) -> Vec:
@@ -257,7 +259,7 @@ def smaller(a: Vec, b: Vec) -> Vec:
 
 
 def join(parts: Sequence[Vec]) -> Vec:
-    """Vectors of one width, end to end."""
+    """Join vectors of one width end to end."""
     if len(parts) == 1:
         return parts[0]
     left, right = join(parts[: len(parts) // 2]), join(parts[len(parts) // 2 :])

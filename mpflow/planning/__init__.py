@@ -1,1 +1,1 @@
-"""From a `Study` to a `Plan`, by a pilot that runs through the `Sampler` that it is given."""
+"""Turns a `Study` into a `Plan`, by a pilot that runs through the `Sampler` that it is given."""

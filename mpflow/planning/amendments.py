@@ -25,7 +25,10 @@ _WEAKENING = (1 / 30, 1 / 2)  # of eta, at one amendment
 
 
 def amended(plan: Plan, sampled: Sequence[Sampled], sample: Sampler) -> Plan | None:
-    """None if the plan stands. A settled one stands unless its numbers would carry a doubt."""
+    """The plan with better choices, or None if it stands.
+
+    A settled plan stands unless its numbers would carry a doubt.
+    """
     choices = choices_of(plan)
     if "timesteps" in plan.chosen and not all(one.replicas for one in sampled):
         why = "larger ones diverged, at states that the pilot was too short to meet"
@@ -65,7 +68,7 @@ def _lengthen(plan: Plan, choices: Choices) -> None:
 
 
 def _shrink_what_bars_the_answer(findings: Findings, choices: Choices) -> None:
-    """A bias from the timestep or from a finite time, where it would bring a doubt or defeat the tolerance."""
+    """Lower a bias from the timestep or from a finite time, where it would bring a doubt or defeat the tolerance."""
     plan, dataset = findings.plan, findings.dataset
     tolerance = math.inf if plan.settled else plan.study.get("tolerance", math.inf)
     of_the_fit = (dataset["limit_stderr"] ** 2 - lasting_bias(dataset) ** 2).clip(0) ** 0.5
@@ -78,6 +81,7 @@ def _shrink_what_bars_the_answer(findings: Findings, choices: Choices) -> None:
 
 
 def _weaken(findings: Findings, choices: Choices) -> None:
+    """Lower each automatic η whose nonlinear bias shows."""
     if "eta" in choices.values:
         excess = nonlinear.bias_in_errors(findings).max(["scheme", "estimator", "observable", "timestep"]).values
         with np.errstate(divide="ignore"):

@@ -17,7 +17,7 @@ _HIGHEST_DEGREE, _HIGHEST_HARMONIC = 26, 22
 
 
 def _orthogonal(x: Array, weights: Array) -> list[Array]:
-    """Their coefficients in powers of x, by Stieltjes's recurrence."""
+    """The coefficients in powers of x of the polynomials that are orthogonal on a sample, by Stieltjes's recurrence."""
     series, values = [np.ones(1)], [np.ones_like(x)]
     for _ in range(_HIGHEST_DEGREE):
         new, coefficients = x * values[-1], np.append(0, series[-1])
@@ -31,7 +31,7 @@ def _orthogonal(x: Array, weights: Array) -> list[Array]:
 
 
 class Basis:
-    """It evaluates an operator on each function, at the states of a training sample."""
+    """The functions that control variates are made of, with an operator's values on them at a training sample's states."""
 
     def __init__(self, periods: Mapping[Symbol, float | None], operator: Operator, sample: TrainingSample) -> None:
         states, weights, axes = sample.states, sample.weights[: sample.fitted], []
@@ -100,7 +100,10 @@ class Basis:
                     yield from self._steps(moved, other, 1)
 
     def polynomial(self, indices: Sequence[Index], coefficients: Array) -> Polynomial:
-        """Their sum in plain powers of the features. Axes are multiplied out in turn, so that terms merge early."""
+        """A sum of basis functions in plain powers of the features.
+
+        Axes are multiplied out in turn, so that terms merge early.
+        """
         features = self.features
         terms: dict[Index, Polynomial] = {
             index: total([(value, features.one)]) for index, value in zip(indices, coefficients.tolist(), strict=True)

@@ -52,11 +52,12 @@ class Choices:
         self.values[key], self.reasons[key] = value, reason
 
     def set_strengths(self, strengths: Iterable[float], reason: str) -> None:
-        """`eta`, from its value for each forcing."""
+        """Set `eta`, from its value for each forcing."""
         rounded = list(map(round_time, strengths))
         self.set("eta", rounded if len(set(rounded)) > 1 else rounded[0], reason)
 
     def applied_to(self, study: Study) -> Study:
+        """The study with these choices written in."""
         # Schemes of both orders each keep their own default, which a list of estimators cannot say.
         return study.replace(**{key: one for key, one in self.values.items() if key != "estimators" or len(one) == 1})
 
@@ -65,7 +66,7 @@ class Choices:
 
 
 def listed(values: dict[str, Any]) -> str:
-    """As they would stand in a study."""
+    """Keys and their values on one line, as they would stand in a study."""
 
     def show(value: Any) -> str:
         if isinstance(value, list):
@@ -76,7 +77,7 @@ def listed(values: dict[str, Any]) -> str:
 
 
 def plain_defaults(grid: Grid) -> Choices:
-    """Those that need no pilot."""
+    """The choices that need no pilot."""
     study, choices = grid.study, Choices()
     if not study.schemes:
         choices.set("schemes", list(grid.pairings), "the default for this kind of system")
@@ -102,7 +103,7 @@ def _time(grid: Grid, window: float, pilot: Pilot) -> float:
 
 
 def _choose_window(grid: Grid, pilot: Pilot, choices: Choices) -> None:
-    """And the burn-in, which follows from the same correlations."""
+    """Choose the window, and the burn-in, which follows from the same correlations."""
     study = grid.study
     automatic = [key for key in ("window", "burn_in") if getattr(study, key) is None and key not in choices.values]
     if not automatic:
@@ -134,7 +135,7 @@ def gentle_strengths(grid: Grid, window: float) -> list[float]:
 
 
 def _cut_default_replicas(grid: Grid, choices: Choices) -> None:
-    """Nobody asked for the hours that the usual number would take on a slow system."""
+    """Lower the default number of replicas on a slow system, where it would take hours that nobody asked for."""
     if "replicas" in choices.values and choices.values.keys() & {"window", "time"}:
         cells = choices.grid_of(grid.study).cells()
         seconds = _AUTO_SECONDS if grid.is_auto else grid.model.space.ensemble.default_seconds
@@ -162,7 +163,10 @@ def _choose_lengths(grid: Grid, pilot: Pilot, choices: Choices) -> None:
 
 
 def _fit_the_window_to_the_error(choices: Choices, relative_error: float) -> None:
-    """The variance of a sliding sum grows with its window, and what that leaves out need only be below the error."""
+    """Scale the window to the run's error.
+
+    A longer one adds variance, and what it leaves out need only be below that error.
+    """
     if choices.values.keys() >= {"window", "burn_in", "time"} and not choices.doubts and relative_error > 0:
         factor = float(np.clip(math.log(_BIAS_IN_ERRORS * relative_error) / math.log(DECAY), *_WINDOW_FACTORS))
         for key in ("window", "burn_in"):
@@ -170,7 +174,7 @@ def _fit_the_window_to_the_error(choices: Choices, relative_error: float) -> Non
 
 
 def choose(grid: Grid, sample: Sampler, kept: Choices | None = None) -> Choices:
-    """What is `kept` from an earlier plan is not chosen again."""
+    """Choose every key that the study leaves open. What is `kept` from an earlier plan is not chosen again."""
     study, choices = grid.study, plain_defaults(grid)
     if kept:
         choices = Choices(choices.values | kept.values, choices.reasons | kept.reasons, list(kept.doubts), kept.method)
@@ -211,7 +215,7 @@ def with_defaults(grid: Grid) -> str:
 
 
 class _Dumper(yaml.SafeDumper):
-    """Lists on one line, as people write them."""
+    """Writes lists on one line, as people do."""
 
     def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> yaml.SequenceNode:
         return super().represent_sequence(tag, sequence, flow_style=True)

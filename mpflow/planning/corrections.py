@@ -61,7 +61,7 @@ def _has_a_table_that_is_interpolated_anew(plan: Plan) -> bool:
 
 
 def _answers_another_order(plan: Plan) -> bool:
-    """The plan of one order was taken over by a study with another, which pairs other things."""
+    """Whether a study with its names in another order, which pairs other things, took over this plan."""
     stated, sampled = order_of_names(plan.study), order_of_names(json.loads(plan.physics))
     is_eta_a_list = isinstance(plan.study.get("eta"), list)
     return (_has_a_start_file(plan) and stated[0] != sampled[0]) or (is_eta_a_list and stated[1] != sampled[1])
@@ -74,7 +74,7 @@ def _follows_a_tangent_across_a_wall(plan: Plan) -> bool:
 
 
 def _was_warmed_up_otherwise(plan: Plan) -> bool:
-    """The stored sums are relative to offsets from a warm-up that no longer takes every term of nested sums."""
+    """Whether the stored sums are relative to offsets from a warm-up that took every term of long nested sums."""
     if "size" not in plan.study["system"]:
         return False
     try:

@@ -49,7 +49,10 @@ def least_squares(columns: Array, target: Array, weights: Array) -> tuple[Array,
 
 
 def _ever_larger(basis: Basis, target: Array, sample: TrainingSample, most: int) -> Iterator[_Fit]:
-    """Each round tries the neighbours of the functions that mattered most, and keeps the best of all."""
+    """Yield fits of growing size.
+
+    Each round tries the neighbours of the functions that mattered most, and keeps the best.
+    """
     merits: dict[Index, float] = {(0,) * len(basis.axes): 1.0}
     columns: dict[Index, Array] = {}
     tries: Counter[Index] = Counter()
@@ -100,7 +103,10 @@ def _best(basis: Basis, target: Array, sample: TrainingSample, most: int, work: 
 
 @dataclass(frozen=True)
 class Fitter:
-    """`step_cost` is the plain step's, in nanoseconds, and `most` the functions in one polynomial."""
+    """Fits polynomial control variates.
+
+    `step_cost` is the plain step's nanoseconds, and `most` the functions in one polynomial.
+    """
 
     model: Model
     sample: TrainingSample
@@ -109,7 +115,10 @@ class Fitter:
     most: int
 
     def fit(self, static: bool) -> PolynomialControls | None:
-        """For a sliding estimator; or for the static one, which needs Ψ alone. None if no function helps."""
+        """The control variates for a sliding estimator, or for the static one, which needs Ψ alone.
+
+        None if none helps.
+        """
         model, sample, states = self.model, self.sample, self.sample.states
         periods = {y: period for y, period in control_axes(model).items() if np.ptp(states[y])}
         basis = Basis(periods, model.process.generator, sample)

@@ -50,16 +50,16 @@ class Grid:
 
     @property
     def labels(self) -> list[str]:
-        """Of the estimators, as the results name them."""
+        """The estimators as the results name them."""
         return [AUTO] if self.is_auto else [one.name for one in self.estimators]
 
     @property
     def uses_window(self) -> bool:
-        """Where replicas are cut into segments, the window also sets their length."""
+        """Whether the window matters: to an estimator, or for the length of the segments that replicas are cut into."""
         return self.model.space.ensemble.most_segments > 1 or any(one.uses_window for one in self.estimators)
 
     def _cell(self, scheme: str, timestep: float) -> Cell:
-        """What the estimators do not use stays out of the cell, so that changing it computes nothing again."""
+        """One cell. What its estimators do not use stays out of it, so that changing that computes nothing again."""
         study, names, segments = self.study, self.pairings[scheme], self.model.space.ensemble.most_segments
         assert study.time
         used = [ESTIMATORS[name] for name in names]
@@ -78,11 +78,11 @@ class Grid:
             return [self._cell(scheme, h) for scheme in self.pairings for h in self.study.timesteps or ()]
 
     def cells(self) -> list[Cell]:
-        """Of a study whose lengths and timesteps are known."""
+        """The cells, which exist once the study's lengths and timesteps are known."""
         return [sized(cell) for cell in self._cells()]
 
     def check(self) -> None:
-        """Everything that can be refused before any work."""
+        """Refuse everything that can be refused before any work."""
         study, model = self.study, self.model
         with located(study):
             for index, scheme in enumerate(study.schemes):
@@ -142,7 +142,10 @@ def checked(study: Study) -> Grid:
 
 
 def checked_points(study: Study) -> dict[str, Grid]:
-    """By label, each point of a scan. A study with no scan is one point, with an empty label."""
+    """The checked grid of each point of a scan, by its label.
+
+    A study with no scan is one point, with an empty label.
+    """
     if not study.scan:
         return {"": checked(study)}
     grids = {}

@@ -50,7 +50,10 @@ _BLENDS = (-1.0, 2.0)  # the least and the most share of MP
 
 
 def sampler_of(grid: Grid) -> Method:
-    """A motion that is made to mix, where the study's own is not needed. Times that it sets are for its own."""
+    """The method whose motion mixes fastest, where the study's own motion is not needed.
+
+    The friction stays if the study gives any times, since those are meant for its own motion.
+    """
     study, model = grid.study, grid.model
     by_name = not grid.is_auto and not any(one.needs_the_motion for one in grid.estimators)
     if study.frequencies or not (by_name or (grid.is_auto and member(_STATIC, model, default_scheme(model)))):
@@ -72,7 +75,7 @@ class _Trial:
 
 
 class Trials:
-    """For a grid whose lengths are all chosen."""
+    """Short runs of each method, for a grid whose lengths are all chosen."""
 
     def __init__(self, grid: Grid, pilot: Pilot) -> None:
         self.grid, self.pilot = grid, pilot
@@ -95,7 +98,7 @@ class Trials:
         return sized(Cell(physics, self.scheme, names, self.schedule, self.pilot.seed, purpose="trial"))
 
     def _measure(self, method: Method, families: list[str]) -> dict[str, _Trial]:
-        """On one set of trajectories. Nothing if they diverge."""
+        """Try these families of estimators on one set of trajectories. The result is empty if those diverge."""
         cell, found = self._cell(method, families), {}
         replicas = self.model.space.ensemble.pilot_replicas(_TRIAL_SECONDS / cell.seconds, _TRIAL_REPLICAS)
         (sampled,) = self.pilot.sample([PlannedCell(cell, Target(replicas))], "pilot")
@@ -118,7 +121,7 @@ class Trials:
         return found
 
     def _work(self, trial: _Trial) -> float:
-        """For a unit error: in the worst response under a tolerance, and else in all of them alike."""
+        """The work for a unit error: in the worst response under a tolerance, and else in all of them alike."""
         if not self.trials or not (varies := self.trials[0].variances > 0).any():
             return trial.seconds
         variances = np.maximum(trial.variances[varies], 1e-300)
@@ -126,7 +129,7 @@ class Trials:
 
     @property
     def _best(self) -> _Trial:
-        """A variance that rests on a few events may be far too small, so it beats no other."""
+        """The best trial so far. A variance that rests on a few events may be far too small, so it beats no other."""
         best = self.trials[0]
         for trial in self.trials[1:]:
             is_clear = _CLEAR_GAIN * self._work(trial) / trial.favour < self._work(best) / best.favour
@@ -135,7 +138,7 @@ class Trials:
         return best
 
     def _replicas(self) -> float:
-        """That the best method so far would take, in each cell."""
+        """The number of replicas that the best method so far would take in each cell."""
         study = self.grid.study
         fewest = self.model.space.ensemble.fewest_replicas(self.schedule.segments)
         return study.replicas or max(float(self._best.variances.max()) / (study.tolerance or 1) ** 2, fewest)
@@ -144,13 +147,16 @@ class Trials:
         return self._replicas() * self._best.seconds * self.spread
 
     def relative_error(self) -> float:
-        """What the run will reach, beside the size of the integral that its window cuts off. 0 if that is unknown."""
+        """The error that the run will reach, over the size of the response. It is 0 if that is unknown."""
         if not self.trials or not (sizes := abs(self.trials[0].values)).all():
             return 0.0
         return float(np.min(np.sqrt(self.trials[0].variances / (self._replicas() * self.cells)) / sizes))
 
     def _try_plain(self, method: Method, families: list[str]) -> None:
-        """The variance of a blend is a parabola in its share, through those of the three that are measured."""
+        """Try these families as they are.
+
+        A blend's variance is a parabola in its share, through the three that are measured.
+        """
         found = self._measure(method, families)
         half = found.pop(_BLEND, None)
         self.trials += found.values()
@@ -186,7 +192,7 @@ class Trials:
                 self._try_plain(self.grid.method.sampler.with_tuning(controls=controls.to_plain()), way)
 
     def _try_tangents(self) -> None:
-        """From strong damping down, until a weaker one is clearly worse."""
+        """Try the tangent from strong damping down, until a weaker one is clearly worse."""
         own: list[_Trial] = []
         for share in _DAMPINGS:
             rate = round_time(share / max(self.grid.study.timesteps or ()))
@@ -198,7 +204,7 @@ class Trials:
             own.append(trial)
 
     def best_method(self) -> Method:
-        """For `auto`; or for a tangent that is asked for by name, only its damping."""
+        """The method that `auto` stands for. For a tangent that is asked for by name, it only holds the damping."""
         grid, model = self.grid, self.model
         families = [_STATIC] if grid.method.tuning else [_MP, _GK, _BLEND, _STATIC]
         is_in_time = bool(grid.study.frequencies) and grid.is_auto  # whatever else is tried keeps only χ(0)

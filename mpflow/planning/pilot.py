@@ -44,24 +44,27 @@ _FORETOLD = (1, 5)  # times what was seen of a decay: the least and the most tha
 
 
 def round_timestep(timestep: float) -> float:
-    """Down to a number whose quarters are short decimals."""
+    """Round a timestep down to a number whose quarters are short decimals."""
     decade = math.floor(math.log10(timestep))
     leading = max(digits for digits in (1, 1.2, 1.6, 2, 2.4, 3.2, 4, 6, 8) if digits <= timestep / 10.0**decade * 1.001)
     return float(f"{leading}e{decade}")
 
 
 def round_time(time: float) -> float:
+    """Round a number to two digits."""
     return float(f"{time:.2g}")
 
 
 @dataclass(frozen=True)
 class Relaxation:
+    """The window that the pilot found."""
+
     window: float
     levelled: bool  # False: correlations still stood at the longest window that was tried
 
 
 class Pilot:
-    """It does nothing until it is asked. It has less patience where the study `can_give_way` to another method."""
+    """Runs short trials when it is asked. It has less patience where the study `can_give_way` to another method."""
 
     def __init__(self, grid: Grid, sample: Sampler, can_give_way: bool = False) -> None:
         self.physics = grid.method.sampler.applied_to(physics_of(pilot_study(grid.model)))
@@ -100,7 +103,7 @@ class Pilot:
         )
 
     def evidence(self, window: float, seconds: float, longest_time: float) -> Sampled:
-        """For the plot of the running integral."""
+        """A short run for the plot of the running integral."""
         return self._look(self.physics, window, max(seconds, _STAGE_SECONDS), longest_time)
 
     def _read(self, window: float) -> tuple[float, float]:
@@ -119,7 +122,10 @@ class Pilot:
         return float(last_signal), float(wanted)
 
     def relaxation(self, longest: float) -> Relaxation:
-        """Starts from the system's slowest mode, lengthens the window until nothing calls for more, and looks on."""
+        """Find the window.
+
+        Start from the system's slowest mode, lengthen it until nothing calls for more, and look beyond.
+        """
         window = round_time(max(_FIRST_STEPS * self.timestep, _FIRST_DECAY_TIMES * relaxation_time(self.model)))
         while window <= longest and self.affords(window):
             last_signal, wanted = self._read(window)
@@ -131,7 +137,10 @@ class Pilot:
         return Relaxation(min(window, longest), levelled=False)
 
     def affords(self, window: float) -> bool:
-        """Beyond that, the run itself would take hours."""
+        """Whether a stage with this window is within the pilot's patience.
+
+        Beyond that, the run itself would take hours.
+        """
         if window / self.timestep > limits.STEPS / 100:
             return False
         stage = self._stage(probed(self.physics), window, _STAGE_SECONDS, math.inf)

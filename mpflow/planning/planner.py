@@ -1,4 +1,4 @@
-"""A study to its plan. A folder keeps its plan, so what was chosen there before is not chosen again."""
+"""Makes the plan of a study. A folder keeps its plan, so what was chosen there before is not chosen again."""
 
 import json
 from collections.abc import Sequence
@@ -69,6 +69,7 @@ def _fault(plan: Plan, grid: Grid) -> str | None:
 
 
 def study_as_asked(plan: Plan) -> Study:
+    """A plan's study without the choices that were made for it."""
     return Study(**{key: value for key, value in plan.study.items() if key not in plan.chosen})
 
 
@@ -89,6 +90,7 @@ def _without_top_up(request: dict[str, Any]) -> dict[str, Any]:
 
 
 def _kept(plan: Plan, study: Study) -> Choices | None:
+    """The choices of an earlier plan that a top-up keeps."""
     if plan.study["window"] < max(study.timesteps or [0]):
         return None
     keys = [key for key in plan.chosen if key in _PILOT_KEYS and getattr(study, key) is None]
@@ -98,7 +100,10 @@ def _kept(plan: Plan, study: Study) -> Choices | None:
 
 
 def draw_up(study: Study, choices: Choices, stored: Sequence[Plan] = ()) -> Plan:
-    """A cell that a stored plan has keeps its address and its batches, whichever release made them."""
+    """Make the plan for these choices.
+
+    A cell that a stored plan has keeps its address and its batches, whichever release made them.
+    """
     grid = choices.grid_of(study)
     earlier = [(one.cell.describe(), one.cell) for plan in stored for one in plan.cells]
     cells = (next((old for about, old in earlier if about == cell.describe()), cell) for cell in grid.cells())

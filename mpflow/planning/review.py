@@ -25,7 +25,7 @@ _EVIDENCE_SHARE = 0.01  # of the simulation's work
 
 
 def settle(plan: Plan, sample: Sampler, keep: Callable[[Plan], None]) -> Plan:
-    """Samples whatever is still missing. Each amended plan goes to `keep`, so that a resumed run starts from it."""
+    """Sample whatever is still missing. Each amended plan goes to `keep`, so that a resumed run starts from it."""
     cells, shortfall = plan.cells, None
     while True:
         sampled = sample(cells, plan.name)
@@ -54,7 +54,7 @@ def _as_sampled(plan: Plan, sampled: list[Sampled]) -> Plan:
 
 
 def _evidence_of_a_bias(plan: Plan, sampled: list[Sampled], sample: Sampler) -> list[Sampled]:
-    """The bias from a finite time counts against a tolerance, and only a running integral shows it."""
+    """Sample a running integral where a bias from the finite time counts against a tolerance, since only that shows it."""
     is_biased = any(ESTIMATORS[name].needs_whole_run for name in plan.estimators)
     if plan.settled or not (is_biased and plan.study.get("tolerance")):
         return []
@@ -83,7 +83,7 @@ def _shortfall(cells: Sequence[PlannedCell], sampled: list[Sampled], tolerance: 
 
 
 def _for_the_limit(plan: Plan, seen: list[Sampled]) -> tuple[PlannedCell, ...] | str | None:
-    """With automatic timesteps the answer is the limit, so the tolerance is for its error bar too.
+    """Hold the limit's error bar to the tolerance too, since with automatic timesteps the limit is the answer.
 
     Returns the cells with tighter targets; or why those would not help; or None, if the tolerance is met.
     """

@@ -74,7 +74,7 @@ def fit_on_a_lattice(model: Model, timestep: float, window: float, seed: int, st
 
 
 def _sample(model: Model, space: Lattice, timestep: float, window: float, seed: int) -> _Sample | None:
-    """It is None if a replica diverges."""
+    """States from a short run, or None if a replica diverges."""
     replicas, rng = int(np.clip(_NUMBERS // space.count, *_REPLICAS)), np.random.default_rng(seed)
     start = model.start(Seeds(rng.bytes(32), np.arange(replicas)))
     paths = short_run(model, start, timestep / 2, window, np.ones(replicas), rng)

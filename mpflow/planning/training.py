@@ -75,7 +75,10 @@ def _reweighted(energies: Array, levels: Array, target: Array) -> Array:
 
 
 def _on_a_grid(energy: Expr, periods: Mapping[Symbol, float | None], hot: State) -> TrainingSample:
-    """Quadrature has none of the noise that limits a fit to samples. It is judged on the points in between."""
+    """A grid as the sample, since quadrature has none of the noise of random states.
+
+    It is judged on the points in between.
+    """
     energies = evaluate(energy, hot)
     reached, points = energies < energies.min() + _GRID_DEPTH, _GRID_POINTS[len(periods) - 1]
     states = {symbol: np.full(2 * points ** len(periods), values[energies.argmin()]) for symbol, values in hot.items()}

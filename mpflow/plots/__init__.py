@@ -1,4 +1,4 @@
-"""Datasets to pictures. Each function takes the dataset of estimates and returns a matplotlib figure."""
+"""Draws datasets. Each function takes the dataset of estimates, and returns a matplotlib figure."""
 
 from mpflow.plots.convergence import plot_convergence
 from mpflow.plots.response import plot_response

@@ -17,13 +17,14 @@ Legend = dict[str, Any]  # handles by label
 
 
 def exact_curve(series: xr.Dataset, name: str = "expected") -> tuple[Array, Array]:
-    """Dense where the dataset has that, and else through the study's timesteps."""
+    """The timesteps and the values of an exact mean: a dense curve if the dataset has one, and else the study's own."""
     if f"curve_{name}" in series:
         return series["curve_timestep"].values, series[f"curve_{name}"].values
     return series["timestep"].values, series[name].values
 
 
 def draw_estimates(axes: Axes, response: xr.Dataset, shown: list[Pair], small: bool = False) -> None:
+    """Draw each series against the timestep, with its exact mean and its limit."""
     for label, series, look in style.each_series(response, shown):
         points = series["timestep"].values, series["estimate"].values, series["stderr"].values
         axes.errorbar(*points, linestyle="none", label=label, markersize=2.5 if small else None, **look)
@@ -40,7 +41,10 @@ def draw_estimates(axes: Axes, response: xr.Dataset, shown: list[Pair], small: b
 
 
 def draw_bias(axes: Axes, response: xr.Dataset, shown: list[Pair], room: float = 6) -> Legend:
-    """Lines are exact values, and arrows are upper bounds. The axis goes on for a factor `room` below the points."""
+    """Draw the bias on log axes.
+
+    Lines are exact values, and arrows are upper bounds. The axis goes on for a factor `room` below the points.
+    """
     reference, timesteps = response["reference"].item(), np.sort(response["timestep"].values)
     entries: Legend = {}
     heights: list[float] = []
@@ -74,7 +78,7 @@ def draw_bias(axes: Axes, response: xr.Dataset, shown: list[Pair], room: float =
 
 
 def _slope_guides(axes: Axes, timesteps: Array, height: float) -> None:
-    """In the lower right corner, which a bias that grows with h leaves empty."""
+    """Draw the slopes h and h² in the lower right corner, which a bias that grows with h leaves empty."""
     ends = timesteps[0] * (timesteps[-1] / timesteps[0]) ** np.array([0.72, 0.95])
     for power, text in ((1, " h"), (2, " h²")):
         heights = height * (ends / ends[0]) ** power

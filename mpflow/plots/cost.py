@@ -9,7 +9,7 @@ from mpflow.symbolic import Array
 
 
 def least_cost(measured: pd.DataFrame, errors: Array) -> Array:
-    """Core-seconds at the best timestep for each error; infinite where the bias leaves no room for it.
+    """The core-seconds at the best timestep for each error. They are infinite where the bias leaves no room for it.
 
     Below the measured timesteps the bias follows its order, the time per replica 1/h, and the variance stays.
     """
@@ -28,7 +28,7 @@ def least_cost(measured: pd.DataFrame, errors: Array) -> Array:
 
 @style.styled()
 def plot_cost(costs: pd.DataFrame) -> Figure:
-    """A panel for each `problem`."""
+    """The cost against the error, with a panel for each `problem` of the table."""
     problems, names = costs.groupby("problem", sort=False), list(costs["estimator"].unique())
     figure, (panels,) = style.canvas(1, len(problems), 4.4, 4.2)
     errors = np.geomspace(1e-2, 1e-4, 161)

@@ -1,4 +1,4 @@
-"""Figures to files."""
+"""Saves figures as files."""
 
 import json
 import threading
@@ -21,7 +21,7 @@ _PLOTS |= {"response": plot_response, "scan": plot_scan, "tables": plot_tables}
 
 
 def save(figure: Figure, stem: Path, for_print: bool = True) -> None:
-    """As PNG and PDF. Journals ask for TrueType fonts, which take a quarter of a second to embed."""
+    """Save a figure as PNG and PDF. Journals ask for TrueType fonts, which take a quarter of a second to embed."""
     with style.styled(), matplotlib.rc_context({"pdf.fonttype": 42 if for_print else 3}), warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "(Glyph .* missing|Matplotlib currently does not support)"

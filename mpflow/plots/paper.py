@@ -48,6 +48,7 @@ def _legend_below(axes: Axes, entries: Legend) -> None:
 
 @style.styled()
 def figure1(dataset: xr.Dataset) -> Figure:
+    """The bias against the timestep in Example 1."""
     figure, ((axes,),) = style.canvas(1, 1, 4.6, 4.4)
     _legend_below(axes, _bias_panel(axes, dataset, 0, _HARMONIC, "Example 1: $f = |q|^2$"))
     return figure
@@ -55,6 +56,7 @@ def figure1(dataset: xr.Dataset) -> Figure:
 
 @style.styled()
 def figure2(dataset: xr.Dataset) -> Figure:
+    """The bias against the timestep in Example 2, for both observables."""
     figure, ((left, right),) = style.canvas(1, 2, 4.4, 4.5)
     entries = _bias_panel(left, dataset, 0, _HARMONIC, "Example 2: $f = |q|^2$", room=25)
     if _HARMONIC[-1] in (shown := _present(dataset, _HARMONIC)):
@@ -66,7 +68,7 @@ def figure2(dataset: xr.Dataset) -> Figure:
 
 
 def _explain_the_dip(axes: Axes, series: xr.Dataset, colour: str) -> Line2D:
-    """The bias from the finite time has the other sign than the step's, which makes order 2 look like order 4."""
+    """Mark where the bias from the finite time cancels the step's, which makes order 2 look like order 4."""
     reference = series["reference"].item()
     timesteps, endless = exact_curve(series, "expected_long_time")
     bias = exact_curve(series)[1] - reference
@@ -86,6 +88,7 @@ def _explain_the_dip(axes: Axes, series: xr.Dataset, colour: str) -> Line2D:
 
 @style.styled()
 def figure3(dataset: xr.Dataset) -> Figure:
+    """The bias of the mobility against the timestep in Example 3."""
     figure, ((axes,),) = style.canvas(1, 1, 4.6, 4.8)
     _legend_below(axes, _bias_panel(axes, dataset, 0, _PERIODIC, "Example 3: $f = p_1$"))
     return figure
@@ -93,6 +96,7 @@ def figure3(dataset: xr.Dataset) -> Figure:
 
 @style.styled()
 def figure4(dataset: xr.Dataset) -> Figure:
+    """The variance against the integration time in Example 3."""
     figure, ((axes,),) = style.canvas(1, 1, 4.8, 3.7)
     response, shown = dataset.isel(forcing=0, observable=0), _present(dataset, _VARIANCES)
     timestep = float(dataset["timestep"].sel(timestep=_VARIANCE_TIMESTEP, method="nearest"))

@@ -14,7 +14,7 @@ _LABELS = {"temperature": "kinetic temperature", "energy": "energy per particle"
 
 @style.styled()
 def plot_monitors(dataset: xr.Dataset) -> Figure:
-    """Means over the replicas. The burn-in is the shaded time before 0."""
+    """The temperature, the energy and g(r), as means over the replicas. The burn-in is the shaded time before 0."""
     names = [name for name in _LABELS if name in dataset]
     figure, (row,) = style.canvas(1, max(len(names), 1), width=3.1, height=2.6)
     sound = np.argwhere(~dataset["diverged"].transpose("scheme", "timestep").values)

@@ -42,14 +42,16 @@ _SETTINGS: Any = {
 
 
 class Picture(Figure):
+    """A figure that a notebook can show without pyplot."""
+
     def _repr_png_(self) -> bytes:
-        """So that a notebook shows it without pyplot."""
+        """The picture that a notebook shows."""
         self.savefig(buffer := io.BytesIO(), format="png", dpi=110)
         return buffer.getvalue()
 
 
 def styled() -> Any:
-    """A context, or a decorator for a function that draws."""
+    """The look of all plots, as a context or as a decorator for a function that draws."""
     context: AbstractContextManager[None] = matplotlib.rc_context(_SETTINGS)
     return context
 
@@ -60,16 +62,17 @@ def canvas(rows: int, columns: int, width: float = 3.6, height: float = 2.9) -> 
 
 
 def look(index: int) -> dict[str, Any]:
+    """The colour and the marker of the series with this index."""
     return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
 
 def title(axes: Axes, text: str) -> None:
-    """A name from a study stays text: dollar signs start no mathematics."""
+    """Set a panel's title. A name from a study stays text, so dollar signs start no mathematics."""
     axes.set_title("\n".join(textwrap.wrap(text, 48, max_lines=2, placeholder="…")), parse_math=False)
 
 
 def responses(dataset: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
-    """The first few, each with its title."""
+    """The first few responses of a dataset, each with its title."""
     every = product(dataset["forcing"].values, dataset["observable"].values)
     return [
         (response_name(forcing, observable), dataset.sel(forcing=forcing, observable=observable))
@@ -78,7 +81,7 @@ def responses(dataset: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 
 
 def panels(dataset: xr.Dataset, count: int, each: int) -> tuple[Figure, Any]:
-    """`each` axes side by side for `count` responses, as [response, each]."""
+    """A figure with `each` axes side by side for `count` responses, and those axes as the array [response, each]."""
     across = min(count, 3 if each == 1 else 1 if count < 4 or each > 2 else 2)
     figure, axes = canvas(math.ceil(count / across), across * each, width=4.6 if count * each == 1 else 3.6)
     grouped = axes.reshape(-1, each)
@@ -90,19 +93,20 @@ def panels(dataset: xr.Dataset, count: int, each: int) -> tuple[Figure, Any]:
 
 
 def pairs(dataset: xr.Dataset) -> list[Pair]:
+    """The pairs of a scheme and an estimator that have any estimate."""
     present = dataset["estimate"].notnull().any(["forcing", "observable", "timestep"]).transpose("scheme", "estimator")
     return [(dataset["scheme"].values[i], dataset["estimator"].values[j]) for i, j in np.argwhere(present.values)]
 
 
 def each_series(response: xr.Dataset, shown: list[Pair]) -> Iterator[tuple[str, xr.Dataset, dict[str, Any]]]:
-    """Its label, its values by rising timestep, and its colour and marker."""
+    """For each pair its label, its values by rising timestep, and its colour and marker."""
     ordered = response.sortby("timestep")
     for index, (scheme, estimator) in enumerate(shown):
         yield f"{estimator}, {scheme}", ordered.sel(scheme=scheme, estimator=estimator), look(index)
 
 
 def log_axis(axes: Axes, which: str) -> None:
-    """Minor ticks only where the decades are few, and no mathtext: these are most of the time that a plot takes."""
+    """Make an axis logarithmic, with few minor ticks and no mathtext, which are most of the time that a plot takes."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     low, high = axis.get_view_interval()
@@ -114,7 +118,7 @@ def log_axis(axes: Axes, which: str) -> None:
 
 
 def plain_log_axis(axes: Axes, which: str) -> None:
-    """With ticks such as 0.5 and 20."""
+    """Make an axis logarithmic, with plain ticks such as 0.5 and 20."""
     (axes.set_xscale if which == "x" else axes.set_yscale)("log", nonpositive="mask")
     axes.autoscale(axis="x" if which == "x" else "y")
     axis = axes.xaxis if which == "x" else axes.yaxis
@@ -180,6 +184,7 @@ def ring_doubts(axes: Axes, points: Sequence[tuple[Any, xr.DataArray, xr.DataArr
 
 
 def blank(why: str) -> Figure:
+    """A figure that only says why there is nothing to draw."""
     figure, axes = canvas(1, 1)
     axes[0, 0].set_axis_off()
     axes[0, 0].text(0.5, 0.5, textwrap.fill(why, 45), ha="center")

@@ -49,7 +49,7 @@ def _centres(edges: Array) -> Array:
 
 
 def _shown_range(spline: Spline, visited_values: Array) -> tuple[float, float]:
-    """All of the data, unless they reach far beyond the values that matter."""
+    """The range of values to show: all of the data, unless they reach far beyond the values that matter."""
     assert spline.data is not None
     data = spline.data[~np.isnan(spline.data)]
     low, high = np.quantile(visited_values, [0, 1]) if visited_values.size > 1 else np.quantile(data, [0, 0.7])

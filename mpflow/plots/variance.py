@@ -11,7 +11,7 @@ from mpflow.plots.style import Pair
 
 
 def draw_in_time(axes: Axes, response: xr.Dataset, shown: list[Pair], timestep: float, **line: Any) -> None:
-    """A sliding estimator has only its last point."""
+    """Draw the variance against the integration time. A sliding estimator has only its last point."""
     for index, (label, series, look) in enumerate(style.each_series(response, shown)):
         at_step = series.sel(timestep=timestep)
         filling: dict[str, Any] = (

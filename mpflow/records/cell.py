@@ -40,7 +40,7 @@ class Cell:
     leg: int = 0  # the steps between checkpoints
 
     def to_plain(self) -> dict[str, Any]:
-        """For JSON, whose readers would round a large seed."""
+        """The cell as plain data for JSON. The seed is text, since readers would round a large number."""
         plain = {"estimators": list(self.estimators), "sizes": list(self.sizes), "seed": str(self.seed)}
         return asdict(self) | plain | {"schedule": self.schedule.to_plain()}
 
@@ -51,18 +51,19 @@ class Cell:
         return cls(**data | restored)
 
     def describe(self) -> dict[str, Any]:
-        """What it samples. Cells with one description are the same cell, however they are cut."""
+        """What the cell samples. Cells with one description are the same cell, however they are cut into batches."""
         plain = json.loads(json.dumps(self.to_plain()))
         return {key: plain[key] for key in _DESCRIPTION}
 
     @property
     def key(self) -> bytes:
-        """With a replica's index, all that its noise depends on. The points of a scan are independent."""
+        """The key which, with a replica's index, decides all its noise. The points of a scan get independent keys."""
         point = filter(None, [json.loads(self.physics).get("scan")])
         identity = json.dumps([self.seed, self.scheme, self.schedule.timestep, self.purpose, *point])
         return hashlib.blake2b(identity.encode(), digest_size=32).digest()
 
     def strength(self, forcing: int) -> float:
+        """The η of one forcing's driven copies."""
         return self.eta[forcing] if isinstance(self.eta, tuple) else self.eta
 
     @property
@@ -71,10 +72,14 @@ class Cell:
 
     @property
     def has_legs(self) -> bool:
+        """Whether a batch is so long that it stops at checkpoints."""
         return self.leg < self.schedule.total
 
     def batch(self, index: int, replicas: int) -> Batch | None:
-        """The same replicas whatever the total, but for the last batch. None beyond the end."""
+        """The batch with this index, or None beyond the end.
+
+        Only the last batch depends on the number of `replicas`.
+        """
         *ramp, full = self.sizes
         first = sum(ramp[:index]) + max(0, index - len(ramp)) * full
         size = ramp[index] if index < len(ramp) else full

@@ -13,7 +13,7 @@ _KINDS = {"positions": "<f8", "types": "u1", "bonds": "<i4"}
 
 @dataclass(frozen=True, eq=False)
 class Configuration:
-    """The box is periodic, and centred on 0."""
+    """Particles in a periodic box that is centred on 0."""
 
     box: tuple[float, ...]
     names: tuple[str, ...]  # of the species
@@ -35,7 +35,7 @@ class Configuration:
 
     @property
     def sides(self) -> Array:
-        """The box as [axis, 1]."""
+        """The sides of the box, as the array [axis, 1]."""
         return np.array(self.box)[:, None]
 
     def nearest(self, gaps: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Doubt:
-    """`reason` is a few words, to stand beside the number. `warning` is one line that names the key to change.
+    """One doubt. `reason` is a few words to stand beside the number, and `warning` a line that names the key to change.
 
     Each entry of `places` maps dimensions to labels, and selects the results that it concerns; `{}` selects all.
     The limit counts as timestep 0.

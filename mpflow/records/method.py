@@ -10,7 +10,11 @@ TUNING = "tuning"  # its key in a cell's physics
 
 @dataclass(frozen=True)
 class Method:
-    """`tuning` is plain data for `Dynamics.tuned`. `family` is the `pattern` that `auto` stands for."""
+    """What a pilot chose.
+
+    `tuning` is plain data for `dynamics.tuning.tuned`, in which `rungs` is the number of copies in replica exchange.
+    `family` is the family of estimators that `auto` stands for, such as `mp{}-sliding`.
+    """
 
     family: str = ""
     tuning: dict[str, Any] = field(default_factory=dict)
@@ -21,13 +25,15 @@ class Method:
 
     @property
     def sampler(self) -> "Method":
-        """Only what changes the trajectories."""
+        """The part of the method that changes the trajectories."""
         return Method(tuning={key: value for key, value in self.tuning.items() if key in ("gamma", "rungs", "wells")})
 
     def applied_to(self, physics: str) -> str:
+        """A cell's physics with this tuning written in."""
         return json.dumps(json.loads(physics) | {TUNING: self.tuning}) if self.tuning else physics
 
     def describe(self, estimator: str) -> str:
+        """The estimator and its tuning, in words."""
         phrases = {
             "blend": "{:.2g} of MP and the rest GK",
             "damping": "a damping of {:.3g}",
@@ -43,4 +49,5 @@ class Method:
 
 
 def untuned(physics: str) -> str:
+    """A cell's physics without any tuning."""
     return json.dumps({key: value for key, value in json.loads(physics).items() if key != TUNING})

@@ -25,7 +25,7 @@ _HANDFUL = 16  # so few samples can cancel the error of c against the rest; two 
 
 
 def moments(x: Array, y: Array | None = None, a: Array | None = None) -> Array:
-    """Over the last axis."""
+    """The moments of the samples that lie along the last axis."""
     result = np.zeros((*x.shape[:-1], len(MOMENTS)))
     result[..., 0] = x.shape[-1]
     centred: dict[Any, Array] = {}
@@ -84,7 +84,7 @@ def joining(series: Series) -> Callable[[Array, Array], Array]:
 
 
 def merge(first: Sums, second: Sums) -> Sums:
-    """A series that only one of them has is kept as it is."""
+    """Merge the sums of two sets of samples. A series that only one of them has is kept as it is."""
     return (
         first
         | second
@@ -94,6 +94,8 @@ def merge(first: Sums, second: Sums) -> Sums:
 
 @dataclass(frozen=True)
 class Estimate:
+    """A mean of some samples, with its standard error."""
+
     value: Array
     stderr: Array
     variance: Array  # of one sample

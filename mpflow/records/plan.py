@@ -53,7 +53,10 @@ def request_of(study: dict[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Plan:
-    """Once it is `settled`, each target is the number of replicas that its cell has, and nothing is added."""
+    """A study's cells and choices.
+
+    Once it is `settled`, each target is the number of replicas that its cell has, and nothing is added.
+    """
 
     name: str
     study: dict[str, Any]  # its keys as plain data, with every choice filled in
@@ -80,12 +83,12 @@ class Plan:
 
     @property
     def all_cells(self) -> list[PlannedCell]:
-        """With the evidence last."""
+        """The plan's cells, followed by its evidence if it has any."""
         return [*self.cells, *filter(None, [self.evidence])]
 
     @property
     def estimators(self) -> list[str]:
-        """Those that some cell has, in the study's order."""
+        """The estimators that some cell has, in the study's order."""
         used = [name for planned in self.cells for name in planned.cell.estimators]
         return list(dict.fromkeys(name for name in (*self.study.get("estimators", ()), *used) if name in used))
 

@@ -14,7 +14,10 @@ from mpflow.records.series import Kind, Series
 
 @dataclass(frozen=True)
 class Row:
-    """`contents` is JSON: the name and the shape of each series, in the order of `values`."""
+    """The sums of one batch.
+
+    `contents` is JSON, with the name and the shape of each series in the order of `values`.
+    """
 
     contents: str
     values: Array
@@ -30,7 +33,7 @@ class Row:
 
 
 def merged(rows: Sequence[Row]) -> Row:
-    """With the digits of `merge`, but all series and rows at once: a large cluster sends a thousand rows a second."""
+    """Merge rows to the same digits as `merge`, but all at once, since a large cluster sends a thousand rows a second."""
     if len(rows) == 1:
         return rows[0]
     if any(row.contents != rows[0].contents for row in rows):
@@ -52,7 +55,7 @@ def _layout(contents: str) -> list[tuple[Series, slice, list[int]]]:
 
 @cache
 def _places(contents: str) -> tuple[Array, Array]:
-    """Of the moments [moment, point], and of the largest values [response, rank]."""
+    """The places in a row of the moments [moment, point], and of the largest values [response, rank]."""
 
     def places(ranked: bool) -> Array:
         spans = (span for series, span, _ in _layout(contents) if (series.kind is Kind.LARGEST) == ranked)

@@ -15,6 +15,8 @@ _WINDOWS_IN_A_SEGMENT = 8  # at least, so that neighbouring segments are nearly 
 
 @dataclass(frozen=True)
 class Schedule:
+    """The timestep of a run, and its burn-in, segments and window as numbers of steps."""
+
     timestep: float
     burn_in: int
     steps: int  # in one segment
@@ -24,7 +26,10 @@ class Schedule:
     longest_block: int = 0  # that resolves them; 0 where only their integral matters
 
     def to_plain(self) -> dict[str, Any]:
-        """The last two fields only where they are used, since this text is part of a cell's address."""
+        """The schedule as plain data.
+
+        It is part of a cell's address, so the last two fields appear only where they are used.
+        """
         unused = () if self.frequencies else ("frequencies", "longest_block")
         return {key: value for key, value in asdict(self).items() if key not in unused}
 
@@ -37,6 +42,7 @@ class Schedule:
     def from_times(
         cls, timestep: float, burn_in: float, time: float, window: float, most_segments: int = 1
     ) -> "Schedule":
+        """Round a run's times to whole steps, and cut it into segments of several windows each."""
         steps = max(1, round(time / timestep))
         lags = min(max(1, round(window / timestep)), steps) if window else 0
         segments = min(max(steps // (_WINDOWS_IN_A_SEGMENT * max(lags, 1)), 1), most_segments)
@@ -48,7 +54,7 @@ class Schedule:
 
     @cached_property
     def block(self) -> int:
-        """Steps in a block of the sliding sums: enough to make them cheap, few enough to resolve the window."""
+        """The steps in a block of the sliding sums: enough to make them cheap, and few enough to resolve the window."""
         block = max(1, math.ceil(self.window / min(max(self.window // 8, 4), 8)))
         block = min(block, self.longest_block or block)
         while block > max(1, self.window // 48) and (math.ceil(self.window / block) + 1) * block > self.steps:
@@ -61,12 +67,15 @@ class Schedule:
 
     @property
     def full_lags(self) -> int:
-        """Block lags in the window. Correlations count in full up to there, then taper over one block."""
+        """The number of block lags in the window. Correlations count in full up to there, then taper over one block."""
         return math.ceil(self.window / self.block)
 
     @property
     def lags(self) -> int:
-        """Block lags that are kept: on to twice the window, as evidence that the integral has levelled off."""
+        """The number of block lags that are kept.
+
+        They go on to twice the window, to show that the integral has levelled off.
+        """
         return min(2 * self.full_lags, self.blocks - 1)
 
     @property
@@ -79,6 +88,7 @@ class Schedule:
 
     @cached_property
     def times(self) -> tuple[int, ...]:
+        """The steps of a segment at which the variance is recorded."""
         return tuple(max(1, round(fraction * self.steps)) for fraction in TIME_FRACTIONS)
 
     @cached_property
@@ -93,9 +103,10 @@ class Schedule:
 
     @cached_property
     def monitored(self) -> tuple[int, ...]:
-        """When temperature and energy are looked at: through the burn-in, then through the run."""
+        """The steps at which the temperature and the energy are looked at, through the burn-in and the run."""
         settling = np.linspace(0, self.burn_in, 8, endpoint=False)
         return tuple(sorted({int(step) for step in (*settling, *np.linspace(self.burn_in, self.total, 33))}))
 
     def at(self, steps: tuple[int, ...]) -> list[int]:
+        """The places of these steps among the `marks`."""
         return [self.marks.index(step) for step in steps]

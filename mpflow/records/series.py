@@ -38,7 +38,7 @@ class Series:
 
     @property
     def name(self) -> str:
-        """As it is stored: `mean`, `mp2/value` or `monitor/energy`."""
+        """The name under which it is stored, such as `mean`, `mp2/value` or `monitor/energy`."""
         parts = (self.kind.value, self.owner) if self.kind is Kind.MONITOR else (self.owner, self.kind.value)
         return "/".join(filter(None, parts))
 

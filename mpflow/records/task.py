@@ -12,7 +12,7 @@ from mpflow.records.rows import Row
 
 @dataclass(frozen=True)
 class Task:
-    """Consecutive batches of a cell; or some legs of one batch that is too long to be lost as a whole."""
+    """Consecutive batches of a cell, or some checkpoint intervals of one batch that is too long to be lost as a whole."""
 
     cell: dict[str, Any]
     batches: list[tuple[int, int]]  # the first replica of each, and their count
@@ -25,7 +25,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Unfinished:
-    """With neither a name nor a state, the worker no longer held the one that it was to start from."""
+    """A batch that a task has left unfinished. With neither a name nor a state, the worker no longer held its start."""
 
     legs: int  # that this task has run
     name: str = ""  # under which the worker holds the state, if it does
@@ -35,12 +35,14 @@ class Unfinished:
 
 @dataclass(frozen=True)
 class Answer:
+    """What a task sends back."""
+
     rows: list[Row | None] = field(default_factory=list)  # of the first batches; None for one that diverged
     unfinished: Unfinished | None = None
     worker: str | None = None  # its address, on Dask
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The rows travel as one array, since Dask reads each array from the socket by itself."""
+        """Pickle the rows as one array, since Dask reads each array from the socket by itself."""
         values = np.concatenate([np.zeros(0), *(row.values for row in self.rows if row)])
         layouts = [row and (sys.intern(row.contents), len(row.values)) for row in self.rows]
         return _unpacked, (layouts, values, self.unfinished, self.worker)

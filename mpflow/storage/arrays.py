@@ -1,4 +1,4 @@
-"""Zarr arrays and groups whose files are synced as they are written, and the sealed rows of a table of batches."""
+"""Zarr arrays and groups whose files are synced as they are written, and tables of batches with a checksum in each row."""
 
 import hashlib
 import json
@@ -61,14 +61,14 @@ def open_array(path: Path) -> Any:
 
 
 def create_array(path: Path, shape: tuple[int, ...], chunks: tuple[int, ...], **options: Any) -> Any:
-    """Only the metadata is replaced, so whatever chunks are still sound can be read again."""
+    """Create an array. Only its metadata is replaced, so whatever chunks are still sound can be read again."""
     (path / "zarr.json").unlink(missing_ok=True)
     options.setdefault("compressors", [Crc32cCodec()])
     return zarr.create_array(_SyncedStore(path), shape=shape, chunks=chunks, zarr_format=3, **options)
 
 
 class Table:
-    """One array with a row for each batch: a seal, then the moments of every series in `contents`."""
+    """One array with a row for each batch: a checksum, then the moments of every series in `contents`."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.array = path, open_array(path)
@@ -89,7 +89,7 @@ class Table:
         return 1 + sum(math.prod(shape) for _, shape in self.contents)
 
     def describe(self, contents: Contents, single: bool = False) -> None:
-        """Writes the metadata, over as many rows as the chunks on disk prove."""
+        """Write the metadata, for as many rows as the chunks on disk prove."""
         self.contents, self._chunks = contents, {}
         self.text = json.dumps(contents)
         rows = self._rows = 1 if single else int(np.clip(_CHUNK_BYTES // (8 * self._width), *_CHUNK_ROWS))
@@ -122,7 +122,7 @@ class Table:
         return float(int.from_bytes(seal(place, values.astype("<f8", copy=False).tobytes())))
 
     def get(self, row: int, cell: Cell, batch: Batch) -> Row | None:
-        """None for a row that was never written, or fails its seal."""
+        """A batch's row, or None if it was never written or fails its checksum."""
         if self.array is None:
             return None
         if row - row % self._rows not in self._chunks and not os.path.exists(f"{self.path}/c/{row // self._rows}/0"):
@@ -136,7 +136,7 @@ class Table:
         return Row(self.text, stored[1:].copy())
 
     def put(self, row: int, cell: Cell, batch: Batch, values: Array) -> None:
-        """It reaches the disk with the next `flush`."""
+        """Set a batch's row. It reaches the disk with the next `flush`."""
         stored = self._chunk(row)[row % self._rows]
         stored[0], stored[1:] = self._seal(cell, batch, values), values
         self._unwritten.add(row - row % self._rows)

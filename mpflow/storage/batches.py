@@ -26,17 +26,18 @@ from mpflow.versions import FORMAT_VERSION, NUMERICS_VERSION
 
 
 class Store:
-    """For a run without a folder: it keeps only the merged sums of each cell, as if they were one batch."""
+    """The store of a run without a folder. It keeps only the merged sums of each cell, as if they were one batch."""
 
     def __init__(self) -> None:
         self._totals: dict[str, Sums] = {}
 
     @property
     def damaged(self) -> int:
-        """The parts that were found unreadable."""
+        """The number of parts that were found unreadable."""
         return 0
 
     def get(self, cell: Cell, batch: Batch) -> Row | None:
+        """A stored batch, or None if it must be computed."""
         return None
 
     def put(self, cell: Cell, batch: Batch, row: Row) -> None:
@@ -53,7 +54,7 @@ class Store:
         return None
 
     def put_checkpoint(self, cell: Cell, batch: Batch, state: Array) -> bool:
-        """Whether it was kept."""
+        """Keep the state of an unfinished batch, and return whether it was kept."""
         return False
 
     def finish(self, sampled: Sampled) -> None:
@@ -75,7 +76,7 @@ def check_format(root: Path) -> bool:
 
 
 class ZarrStore(Store):
-    """The caller holds the folder's lock, unless the store is only read: then nothing is written to it."""
+    """The store in a folder. The caller holds the folder's lock, unless the store is only read."""
 
     def __init__(self, root: Path, writable: bool = True) -> None:
         super().__init__()
@@ -100,7 +101,7 @@ class ZarrStore(Store):
             return self._damaged + sum(table.damaged for tables in self._tables.values() for table in tables.values())
 
     def _whole(self, cell: Cell) -> dict[str, Table]:
-        """Releases may sum different series, so a cell has a table for each set of them.
+        """The tables of a cell's whole batches. Releases may sum different series, so it has one for each set of them.
 
         Both the group and the table describe it, so that either can be rebuilt from the other.
         """
@@ -131,7 +132,7 @@ class ZarrStore(Store):
         return list(attributes.get("numerics_versions") or [attributes.get("numerics_version", NUMERICS_VERSION)])
 
     def _sign(self, cell: Cell) -> None:
-        """Before this version adds to a cell that an earlier one began, it adds its number to the cell's record."""
+        """Add this numerics version to a cell's record, before it adds batches to a cell that an earlier one began."""
         if cell.address not in self._signed:
             self._signed.add(cell.address)
             if NUMERICS_VERSION not in (versions := self.numerics_versions(cell)):
@@ -139,7 +140,10 @@ class ZarrStore(Store):
                 arrays.write_group(group, arrays.read_attributes(group) | signed)
 
     def _part(self, cell: Cell, batch: Batch) -> Table:
-        """A batch that is cut short stands apart, so that neither more replicas nor fewer overwrite anything."""
+        """The table of a batch that is cut short.
+
+        It stands apart, so that neither more replicas nor fewer overwrite anything.
+        """
         return Table(self.root / cell.address / f"part-{batch.index}-{batch.count}")
 
     def _table_for(self, cell: Cell, contents: str) -> Table:
@@ -197,7 +201,10 @@ class ZarrStore(Store):
         return self.root / cell.address / f"checkpoint-{batch.index}-{batch.count}"
 
     def _seal(self, cell: Cell, batch: Batch, state: Array) -> bytes:
-        """By way of a CRC, which is several times faster than the hash on a state of 100 MB."""
+        """The checksum of a checkpoint.
+
+        It goes by way of a CRC, which is several times faster than the hash on 100 MB.
+        """
         return arrays.seal(f"{cell.address} {batch.first} {batch.count} {len(state)} {zlib.crc32(state.data)}", b"")
 
     def get_checkpoint(self, cell: Cell, batch: Batch) -> Array | None:
@@ -211,7 +218,7 @@ class ZarrStore(Store):
         return None
 
     def put_checkpoint(self, cell: Cell, batch: Batch, state: Array) -> bool:
-        """As the one chunk of an array with no codec, which is written directly, since Zarr would copy it twice."""
+        """Write a state directly as the one chunk of an array with no codec, since Zarr would copy it twice."""
         if not self.writable:
             return False
         path, shape = self._checkpoint(cell, batch), (arrays.SEAL_BYTES + len(state),)

@@ -27,7 +27,7 @@ def _molecules(found: Configuration) -> object:
 
 
 def write_configuration(found: Configuration, stem: Path) -> None:
-    """As extended XYZ, and as a LAMMPS data file, which also holds the bonds. A plane gets a thickness of 1."""
+    """Write extended XYZ, and a LAMMPS data file, which also holds the bonds. A plane gets a thickness of 1."""
     (x, y, z), count = (*found.box, 1.0)[:3], len(found.types)
     points = [*found.nearest(found.positions), np.zeros(count)][:3]
     elements = np.array(found.names if set(found.names) <= set(_ELEMENTS) else _ELEMENTS)

@@ -71,7 +71,7 @@ def _results_in(folder: Path) -> Iterator[Path]:
 
 
 def _move(source: Path, target: Path) -> None:
-    """A folder is merged into its target, which Snakemake may already have made."""
+    """Move a file or a folder. A folder is merged into its target, which Snakemake may already have made."""
     if source.is_dir() and target.is_dir():
         for entry in list(source.iterdir()):
             _move(entry, target / entry.name)

@@ -25,7 +25,7 @@ def _announce(folder: Path) -> None:
 
 @contextmanager
 def _flocked(path: Path) -> Iterator[None]:
-    """The operating system holds this lock, so it ends with the process, however that ends."""
+    """Hold the operating system's lock on a file, which ends with the process, however that ends."""
     with path.open("a") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -36,7 +36,7 @@ def _flocked(path: Path) -> Iterator[None]:
 
 
 def _has_ended(holder: str) -> bool:
-    """Known only of a process on this machine."""
+    """Whether the holder of a lease has ended. That is known only of a process on this machine."""
     host, process, *_ = [*holder.split(), "", ""]
     try:
         os.kill(int(process), 0)
@@ -47,7 +47,10 @@ def _has_ended(holder: str) -> bool:
 
 @contextmanager
 def _leased(path: Path) -> Iterator[None]:
-    """A file whose holder keeps rewriting it. It lapses by the waiter's own clock, since nodes disagree on the time."""
+    """Hold a lease: a file that is rewritten all the time.
+
+    It lapses by the waiter's own clock, since nodes disagree on the time.
+    """
     seen, since, released = None, 0.0, threading.Event()
     while True:
         with suppress(FileExistsError):
@@ -80,7 +83,7 @@ def _leased(path: Path) -> Iterator[None]:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """By a lease, where the file system has no `flock`."""
+    """Keep other runs out of a folder: by `flock`, or by a lease where the file system has none."""
     check_format(folder / "batches")
     with ExitStack() as stack:
         try:

@@ -35,7 +35,7 @@ def _numbered(folder: Path) -> list[tuple[int, Plan]]:
 
 
 def stored_plans(folder: Path) -> list[Plan]:
-    """The latest first."""
+    """The plans that a folder holds, the latest first."""
     return [plan for _, plan in _numbered(folder)]
 
 
@@ -72,7 +72,7 @@ def _with_sums(sampled: Sampled) -> dict[str, Any]:
 
 
 def write_manifest(plan: Plan, sampled: list[Sampled], folder: Path) -> None:
-    """The merged sums as JSON, for users' scripts. `sampled` holds the plan's cells, and then its evidence."""
+    """Write the merged sums as JSON, for users' scripts. `sampled` holds the plan's cells, and then its evidence."""
     manifest = {
         "format_version": FORMAT_VERSION,
         "name": plan.name,

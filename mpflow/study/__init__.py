@@ -1,4 +1,4 @@
-"""Text to a checked, frozen `Study`. Nothing here knows how a study is run."""
+"""Turns text into a checked, frozen `Study`. Nothing here knows how a study is run."""
 
 from mpflow.study.schema import Study, StudyLike, load
 

@@ -12,7 +12,10 @@ _EXPRESSION_KEYS |= {"forcing", "forcings", "observables"}
 
 
 def flat_diffusion(written: Any) -> Iterator[Doubt]:
-    """From the value of `system.diffusion` as it was written, since its checked form is always a matrix."""
+    """Doubt a flat list as `system.diffusion`.
+
+    It takes the value as written, since the checked form is always a matrix.
+    """
     if isinstance(written, list | tuple) and len(written) > 1 and not any(map(fields.is_list, written)):
         entries = [fields.text(entry) for entry in written]
         shared = ", ".join(f"[{entry}]" for entry in entries)
@@ -37,7 +40,7 @@ def _expressions(value: Any, inside: bool = False) -> Iterator[str]:
 
 
 def undefined_constants(keys: Mapping[str, Any]) -> Iterator[Doubt]:
-    """From a checked study's keys."""
+    """Doubt an `e` or `E` that a checked study's keys use and never define, since it is read as Euler's number."""
     used = {name for text in _expressions(keys) for name in bare_euler_names(text)}
     defined = {
         name for key in ("parameters", "definitions", "variables", "tables") for name in keys["system"].get(key, ())

@@ -146,7 +146,7 @@ class _Reader:
             raise StudyError(str(error), key) from None
 
     def vector(self, texts: Sequence[str], letters: Names, *key: str | int) -> tuple[Expr, ...]:
-        """With a `size`, one expression stands for every component."""
+        """Parse the components of a vector. With a `size`, one expression stands for every component."""
         if self.is_looped:
             return (self.parse(texts[0], letters, key, SITE),)
         sites = [sp.Integer(row + 1) if self.system.size else None for row in range(self.dimension)]
@@ -182,7 +182,7 @@ class _Reader:
         return {"drift": drift, "diffusion": self.diffusion(), "terms": terms}
 
     def walls(self) -> dict[Symbol, Walls]:
-        """The bare letter stands for all coordinates."""
+        """The walls of each coordinate. The bare letter stands for all coordinates."""
         letter, found = self.system.letters[:1], dict[Symbol, Walls]()
         names, every = self.names(letter), coordinates(letter, 1 if self.is_looped else self.dimension)
         for name, walls in self.system.bounds.items():
@@ -206,6 +206,7 @@ def read_equations(
     scanned: Iterable[str],
     written: Mapping[str, Any],
 ) -> Equations:
+    """Parse all the expressions of a study, and check that their lengths agree."""
     parameters = {name: identifier(entry["parameter"]) for name, entry in forcings.items() if isinstance(entry, dict)}
     vectors = {name: entry for name, entry in forcings.items() if isinstance(entry, tuple)}
     dimension, lists = _dimension(system, vectors), _lists(system, vectors)
@@ -243,7 +244,7 @@ def read_equations(
 
 
 def _sites_of_a_chain(sites: int, vectors: Mapping[str, tuple[str, ...]]) -> int:
-    """A chain with forcings and observables of its own is written with indices, as a system of that `size` is."""
+    """The size of a chain with forcings and observables of its own, which are written with indices as a lattice's are."""
     if sites > limits.SIZE:
         problem = f"with its own forcing and observables, a chain has at most {limits.SIZE}; use `measure: conductance`"
         raise StudyError(problem, ("system", "chain", "sites"))

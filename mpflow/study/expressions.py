@@ -1,4 +1,4 @@
-"""Mathematics as people type it, to sympy. The text is walked as an allow-listed syntax tree, never evaluated."""
+"""Reads mathematics as people type it into sympy. The text is walked as a syntax tree, and is never evaluated."""
 
 import ast
 import math
@@ -101,6 +101,7 @@ def _shorten(text: str) -> str:
 
 
 def syntax_tree(text: str) -> ast.expr:
+    """Python's syntax tree of an expression, or an error that says how to write it."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise ExpressionError(f"the expression is longer than the limit of {limits.EXPRESSION_CHARACTERS} characters")
     clean = _normalise(text)
@@ -118,11 +119,12 @@ def syntax_tree(text: str) -> ast.expr:
 
 
 def names_in(text: str) -> set[str]:
+    """The names that an expression holds."""
     return {identifier(node.id) for node in ast.walk(syntax_tree(text)) if isinstance(node, ast.Name)}
 
 
 def bare_euler_names(text: str) -> set[str]:
-    """`e` and `E`, where they are not the base of a power, and so may be meant as a parameter."""
+    """The names `e` and `E` in an expression, unless they are the base of a power. They may be meant as a parameter."""
     every = list(ast.walk(syntax_tree(text)))
     bases = [
         node.left
@@ -138,6 +140,7 @@ def parse(text: str, names: Mapping[str, Expr], hint: str = "") -> Expr:
 
 
 def constant(text: str, names: Mapping[str, float] | None = None) -> float:
+    """The value of an expression that holds no variable."""
     values = {name: number(value) for name, value in (names or {}).items()}
     return float(parse(text, values, "a plain number is needed here"))
 
@@ -275,14 +278,14 @@ def _power(base: Expr, exponent: Expr) -> Expr:
 
 @lru_cache(maxsize=2**16)
 def _extent(node: Expr) -> tuple[int, int]:
-    """Its nodes if it were written out, and its depth."""
+    """The number of nodes that an expression would have if it were written out, and its depth."""
     sizes, depths = zip((0, 0), *map(_extent, node.args), strict=True)
     return 1 + sum(sizes), 1 + max(depths)
 
 
 @lru_cache(maxsize=2**16)
 def _varies(node: Expr) -> bool:
-    """Whether it holds a variable. It refuses what is not real and finite."""
+    """Whether an expression holds a variable. What is not real and finite is refused."""
     if node.is_Symbol or isinstance(node, Opaque):
         return node.is_Symbol or isinstance(node, Knob)
     known = node.func in (*NUMPY_FUNCTIONS, Element, Total) if node.args else node.is_real and abs(node) <= 1e300
@@ -294,7 +297,7 @@ def _varies(node: Expr) -> bool:
 
 
 def checked(value: Expr) -> Expr:
-    """Folds constants, so that sympy never meets a huge exact number."""
+    """An expression within the limits, with its constants folded so that sympy never meets a huge exact number."""
     if _extent(value)[1] > _MOST_LEVELS:
         raise ExpressionError("with its definitions, the expression is nested too deeply; simplify it")
     if _varies(value) or value.is_Rational:

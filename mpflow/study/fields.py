@@ -47,7 +47,7 @@ class InnerError(ValueError):
 
 
 def reads(reader: Reader, schema: Schema | Callable[[], Schema]) -> Any:
-    """Field metadata: read with `reader`, and describe to editors as `schema`, or as what it returns."""
+    """The metadata of a field that `reader` reads, and that editors know by `schema` or by what that returns."""
     return GetPydanticSchema(
         lambda _type, _handler: core_schema.no_info_plain_validator_function(
             reader, serialization=core_schema.plain_serializer_function_ser_schema(plain)
@@ -57,6 +57,7 @@ def reads(reader: Reader, schema: Schema | Callable[[], Schema]) -> Any:
 
 
 def plain(value: Any) -> Any:
+    """A value with lists in place of its tuples, as JSON has them."""
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
     return [plain(entry) for entry in value] if isinstance(value, tuple | list) else value
@@ -74,6 +75,7 @@ def entries(value: Any) -> list[Any]:
 
 
 def text(value: Any) -> str:
+    """One value as text, whether it was given as text, as a number or as a sympy object."""
     if isinstance(value, sp.Basic) and not is_list(value):
         return as_text(value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -103,6 +105,8 @@ def not_negative(value: Any) -> float:
 
 
 def whole(least: int, most: int) -> Reader:
+    """A reader of a whole number in this range."""
+
     def read(value: Any) -> int:
         written = text(value)
         result = int(written) if written.isdecimal() and len(written) < 50 else real(written)
@@ -115,11 +119,13 @@ def whole(least: int, most: int) -> Reader:
 
 
 def or_auto(reader: Reader) -> Reader:
-    """`auto` reads as None."""
+    """A reader that also takes `auto`, as None."""
     return lambda value: None if isinstance(value, str) and value.strip().lower() == "auto" else reader(value)
 
 
 def one_of(*choices: str) -> Reader:
+    """A reader of one of these words, in any case."""
+
     def read(value: Any) -> str:
         word = text(value).lower()
         if word not in choices:
@@ -130,6 +136,7 @@ def one_of(*choices: str) -> Reader:
 
 
 def at(key: str | int, reader: Reader, value: Any) -> Any:
+    """Read a value, and put its key into any error."""
     try:
         return reader(value)
     except ValueError as error:
@@ -137,6 +144,8 @@ def at(key: str | int, reader: Reader, value: Any) -> Any:
 
 
 def list_of(reader: Reader, most: int = limits.DIMENSION, distinct: bool = False) -> Reader:
+    """A reader of a list, or of one value that stands for a list of one."""
+
     def read(value: Any) -> tuple[Any, ...]:
         given = entries(value)
         if any(isinstance(entry, str) and entry.count("(") > entry.count(")") for entry in given[:-1]):
@@ -152,6 +161,7 @@ def list_of(reader: Reader, most: int = limits.DIMENSION, distinct: bool = False
 
 
 def label(value: Any) -> str:
+    """Read a name that the user chose."""
     name = str(value)
     if not name.strip() or len(name) > limits.NAME_CHARACTERS:
         raise ValueError(f"a name needs from 1 to {limits.NAME_CHARACTERS} characters")
@@ -161,6 +171,8 @@ def label(value: Any) -> str:
 
 
 def named(reader: Reader, most: int = limits.RESPONSES) -> Reader:
+    """A reader of `name: value` entries."""
+
     def read(value: Any) -> dict[str, Any]:
         if not isinstance(value, Mapping) or len(value) > most:
             raise ValueError(f"expected `name: value` entries, up to the limit of {most}")
@@ -173,12 +185,15 @@ def named(reader: Reader, most: int = limits.RESPONSES) -> Reader:
 
 
 def many(schema: Schema) -> Schema:
+    """The JSON Schema of one such value or a list of them."""
     return {"anyOf": [schema, {"type": "array", "items": schema}]}
 
 
 def by_name(schema: Schema) -> Schema:
+    """The JSON Schema of `name: value` entries."""
     return {"type": "object", "additionalProperties": schema}
 
 
 def words(*choices: str) -> Schema:
+    """The JSON Schema of one of these words."""
     return {"anyOf": [{"enum": list(choices)}, {"type": "string"}]}  # other cases and spellings are read too

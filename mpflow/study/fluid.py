@@ -122,7 +122,7 @@ class Fluid(Section):
 
     @cached_property
     def contents(self) -> Configuration:
-        """With positions only where a `start` gives them."""
+        """The particles, their bonds and their box. They have positions only where a `start` gives them."""
         if self.start:
             return self._of_the_start(Configuration.from_plain(self.start))
         for name, species in (self.species or {}).items():
@@ -150,7 +150,10 @@ class Fluid(Section):
         return np.column_stack([firsts, firsts + 1])
 
     def _of_the_start(self, found: Configuration) -> Configuration:
-        """A file's numbered types are the study's species, in their order."""
+        """The contents of a start file, checked against the keys.
+
+        Its numbered types are the study's species, in their order.
+        """
 
         def require(agrees: Any, has: str, *key: str) -> None:
             if not agrees:

@@ -19,11 +19,12 @@ _KEY = ("system", "fluid")
 
 
 def is_species(index: int) -> Symbol:
-    """1 on a particle of that species, and else 0."""
+    """The symbol that is 1 on a particle of that species, and else 0."""
     return internal(f"is species {index}")
 
 
 def names_of_a_particle(fluid: Fluid, has_momenta: bool) -> dict[str, Symbol]:
+    """The names that a forcing of a fluid may use, with their symbols."""
     axes = "xyz"[: fluid.dimension]
     names = dict(zip(axes, coordinates("q", len(axes)), strict=True))
     names |= dict(zip((f"p_{axis}" for axis in axes), coordinates("p", len(axes)), strict=True)) if has_momenta else {}
@@ -32,12 +33,17 @@ def names_of_a_particle(fluid: Fluid, has_momenta: bool) -> dict[str, Symbol]:
 
 
 def names_in_observables(fluid: Fluid, has_momenta: bool) -> dict[str, Symbol]:
+    """The names that an observable of a fluid may use, with their symbols."""
     wholes = (POTENTIAL_ENERGY, PRESSURE, *[KINETIC_ENERGY] * has_momenta)
     return names_of_a_particle(fluid, has_momenta) | {symbol.name: symbol for symbol in wholes}
 
 
 def fluid_expressions(fluid: Fluid, parse: Parse, plain: Mapping[str, Expr]) -> dict[str, Any]:
-    """`constants` has a matrix over the species for each constant of `pairs`. `plain` has speed and persistence."""
+    """Parse a fluid's expressions.
+
+    The result's `constants` has a matrix over the species for each constant of `pairs`. `plain` has the speed and the
+    persistence, where those are plain numbers.
+    """
     size, constants = len(fluid.contents.names), dict[Symbol, Any]()
     for (first, second), key in fluid.constants_of_pairs().items():
         for name, text in (fluid.pairs or {})[key].items():

@@ -19,7 +19,10 @@ _SUMS = ("sum", "mean")
 
 @dataclass(frozen=True)
 class Language:
-    """With `is_looped`, indices stay symbols and sums stay loops. Otherwise both are written out."""
+    """What one study's expressions may use.
+
+    With `is_looped`, indices stay symbols and sums stay loops. Otherwise both are written out.
+    """
 
     numbers: Mapping[str, Expr]  # each constant's plain value, for indices
     definitions: Mapping[str, str] = field(default_factory=dict)
@@ -29,7 +32,10 @@ class Language:
 
 
 def circle_in(definitions: Mapping[str, str]) -> list[str]:
-    """Names that each need the next, back to the first. Empty if there are none."""
+    """The names of definitions that each need the next, back to the first.
+
+    The list is empty if there is no such circle.
+    """
     try:
         TopologicalSorter({name: sorted(names_in(text)) for name, text in definitions.items()}).prepare()
     except CycleError as error:
@@ -38,7 +44,11 @@ def circle_in(definitions: Mapping[str, str]) -> list[str]:
 
 
 class Walker(SyntaxWalker):
-    """`letters` are those of the coordinates that may be indexed here, and `indices` the indices that have a value."""
+    """Reads expressions with definitions, tables and indices.
+
+    `letters` are those of the coordinates that may be indexed here, and `site` is the value of the index i, if it has
+    one.
+    """
 
     def __init__(
         self, language: Language, names: Mapping[str, Expr], hint: str, letters: str = "", site: Expr | None = None
@@ -110,7 +120,7 @@ class Walker(SyntaxWalker):
         return super().lookup(name)
 
     def _definition(self, name: str) -> Expr:
-        """It is read where it is used, so it may hold the indices of the sums around it."""
+        """The value of a definition. It is read where it is used, so it may hold the indices of the sums around it."""
         key = (name, *self.indices.items())
         if key not in self._defined:
             if self._nesting >= limits.EXPRESSION_DEPTH:

@@ -8,6 +8,7 @@ from mpflow.records.method import AUTO
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
+    """A hint at the known word that was probably meant, or nothing if none is close."""
     matches = difflib.get_close_matches(word[:100], list(known), n=1, cutoff=0.6)
     return f" (did you mean {matches[0]!r}?)" if matches else ""
 
@@ -34,5 +35,5 @@ def estimator_name(text: str) -> str:
 
 
 def pairs_with(estimator: str, scheme: str) -> bool:
-    """An estimator needs a scheme of at least its own order."""
+    """Whether an estimator can use a scheme, which must have at least its own order."""
     return estimator == AUTO or ESTIMATORS[estimator].order <= SCHEMES[scheme].order

@@ -27,6 +27,7 @@ time response""".split()  # noqa: SIM905
 
 
 def read_scan(value: Any) -> dict[str, tuple[float, ...]]:
+    """Read the key `scan`."""
     scan: dict[str, tuple[float, ...]] = fields.named(fields.list_of(fields.real, limits.SCAN_POINTS, True), 8)(value)
     if (count := math.prod(map(len, scan.values()))) > limits.SCAN_POINTS:
         raise ValueError(f"has {count} points; the limit is {limits.SCAN_POINTS}")
@@ -37,11 +38,12 @@ def read_scan(value: Any) -> dict[str, tuple[float, ...]]:
 
 
 def points_of(scan: Mapping[str, tuple[float, ...]]) -> list[Point]:
+    """Every combination of the scanned values."""
     return [dict(zip(scan, values, strict=True)) for values in product(*scan.values())]
 
 
 def label_of(point: Point) -> str:
-    """Such as gamma=0.5,a=2. It names the point's folder."""
+    """The label of a point, such as gamma=0.5,a=2, which names its folder."""
     return ",".join(f"{name}={repr(value).removesuffix('.0')}" for name, value in point.items())
 
 
@@ -56,7 +58,10 @@ def _section(system: Any, path: tuple[str, ...]) -> Any:
 
 
 def system_at(system: Mapping[str, Any], point: Point) -> dict[str, Any]:
-    """A parameter comes before a key of its name. A name that is neither becomes a parameter."""
+    """A system with a point's values written in.
+
+    A parameter comes before a key of its name, and a name that is neither becomes a parameter.
+    """
     found: dict[str, Any] = _copied(system)
     for name, value in point.items():
         parameters = found.get("parameters") or {}
@@ -74,7 +79,7 @@ def system_at(system: Mapping[str, Any], point: Point) -> dict[str, Any]:
 
 
 def at_the_first_point(keys: dict[str, Any]) -> dict[str, Any]:
-    """A scanned number needs no other value in the system."""
+    """A study's keys with its scan's first values in the system, so that a scanned number needs no other value there."""
     if not keys.get("scan") or not isinstance(keys.get("system"), Mapping):
         return keys
     try:
@@ -86,6 +91,7 @@ def at_the_first_point(keys: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def at_point(label: str) -> Iterator[None]:
+    """Add the label of a scan's point to any error."""
     try:
         yield
     except StudyError as error:

@@ -210,6 +210,7 @@ StudyLike = Study | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def load(study: StudyLike) -> Study:
+    """A study from a path, from a mapping of its keys, or as it is."""
     if isinstance(study, Study):
         return study
     if isinstance(study, str | os.PathLike):
@@ -218,11 +219,12 @@ def load(study: StudyLike) -> Study:
 
 
 def equations_of(study: Study) -> Equations:
+    """A study's parsed expressions."""
     return study._equations
 
 
 def points_of(study: Study) -> dict[str, Study]:
-    """By label, the study at each point of its scan. Each scans over its own values alone."""
+    """The study at each point of its scan, by the point's label. Each scans over its own values alone."""
     found, system = {}, study.to_dict()["system"]
     for point in scans.points_of(study.scan) if study.scan else ():
         with scans.at_point(label := scans.label_of(point)):
@@ -233,11 +235,12 @@ def points_of(study: Study) -> dict[str, Study]:
 
 
 def files_of(study: Study) -> FilesRead:
+    """The record of what was read from a study's files."""
     return study._files
 
 
 def as_a_file(study: Study) -> dict[str, Any]:
-    """Its keys, with tables and a start as the files that they came from."""
+    """A study's keys, with its tables and its start as the files that they came from."""
     keys = study.to_dict()
     return keys | {"system": with_entries(keys["system"], study._files.entries)}
 
@@ -333,7 +336,10 @@ def _check_sizes(study: Study) -> None:
 
 
 def json_schema() -> dict[str, Any]:
-    """For editors. A key whose values a `scan` may give is not required in its own place."""
+    """The JSON Schema of a study, for editors.
+
+    A key whose values a `scan` may give is not required in its own place.
+    """
     schema = Study.model_json_schema()
     for section in schema["$defs"].values():
         section["required"] = [key for key in section.get("required", ()) if key not in scans.SECTION_KEYS]

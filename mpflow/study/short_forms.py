@@ -1,4 +1,4 @@
-"""Keys as people write them, to the one form that a study keeps."""
+"""Turns keys as people write them into the one form that a study keeps."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from mpflow.study.system import NUMERIC_KEYS, PLACING_KEYS, System, by_identifie
 
 
 def with_a_forcing_each(keys: dict[str, Any]) -> dict[str, Any]:
-    """`forcing: {parameter: [a, b]}` stands for forcings that are named after their parameters."""
+    """Expand `forcing: {parameter: [a, b]}` into forcings that are named after their parameters."""
     forcing = keys.get("forcing")
     if not isinstance(forcing, Mapping) or list(forcing) != ["parameter"] or not fields.is_list(forcing["parameter"]):
         return keys
@@ -21,7 +21,7 @@ def with_a_forcing_each(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_a_start_by_letter(keys: dict[str, Any]) -> dict[str, Any]:
-    """`initial` may name the `variables`. A list under q, p or y is always the whole vector."""
+    """Turn an `initial` that names the `variables` into whole vectors under q, p or y."""
     system, initial = keys.get("system"), keys.get("initial")
     if not isinstance(system, Mapping) or not isinstance(initial, Mapping) or not system.get("variables"):
         return keys
@@ -43,7 +43,7 @@ def with_a_start_by_letter(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def names_used(value: Any, definitions: Mapping[str, str]) -> set[str]:
-    """In a checked key, and in the definitions that it uses."""
+    """The names in a checked key, and in the definitions that it uses."""
     if isinstance(value, Mapping) or fields.is_list(value):
         entries = value.values() if isinstance(value, Mapping) else fields.entries(value)
         return set().union(*(names_used(entry, definitions) for entry in entries))

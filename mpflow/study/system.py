@@ -255,19 +255,19 @@ class System(Section):
 
     @property
     def layout(self) -> str:
-        """Which of the keys potential, drift, chain and fluid it has."""
+        """The one of the keys potential, drift, chain and fluid that the system has."""
         return next(key for key in _KINDS if getattr(self, key) is not None)
 
     @property
     def kind(self) -> str:
-        """What it is called in an error."""
+        """The name of this kind of system in an error."""
         if self.layout == "fluid" and self.dynamics != "langevin":
             return f"{self.dynamics} fluid"
         return self.dynamics if self.layout == "potential" else self.layout
 
     @property
     def process(self) -> catalogue.ProcessEntry:
-        """Its equation of motion."""
+        """The system's equation of motion."""
         if self.layout == "drift":
             return catalogue.ITO
         return catalogue.PROCESSES["langevin" if self.layout == "chain" else self.dynamics]

@@ -82,7 +82,10 @@ def _spline(
 def _axes_and_values(
     name: str, parts: Mapping[str, Array], periods: Sequence[float | None]
 ) -> tuple[list[Axis], Array]:
-    """An open axis loses the empty points at its ends. A periodic one ends with its first point's image."""
+    """A table's grid and values.
+
+    An open axis loses the empty points at its ends, and a periodic one ends with its first point's image.
+    """
     grids = [parts[key] for key in AXES if key in parts]
     values, axes = parts["values"].reshape([len(grid) for grid in grids]), []
     for place, (points, period, stated) in enumerate(zip(grids, periods, parts["periodic"], strict=True)):

@@ -1,4 +1,4 @@
-"""A study file's bytes to plain data, with the line of every key.
+"""Reads a study file's bytes into plain data, with the line of every key.
 
 Scalars stay text and are converted by their declared type later: YAML's own guesses read `1e6` as a
 word, `no` as false and `12:00` as 720.

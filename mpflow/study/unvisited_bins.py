@@ -169,7 +169,7 @@ def _low_plateaus(values: Array, energy: Energy | None) -> Array:
 
 
 def _with_single_gaps_bridged(axes: Sequence[Axis], values: Array) -> Array:
-    """A gap between two values gets that of the flatter of the parabolas through them and one more on either side."""
+    """Fill each gap between two values from the flatter of the two parabolas through them and one more value."""
     bridged = values.copy()
     for place, axis in enumerate(axes):
         line = np.moveaxis(values, place, -1)
@@ -201,7 +201,7 @@ def _steep_rise(values: Array) -> float:
 
 
 def _rising_away_from_the_data(values: Array) -> Array:
-    """A bin that was never visited lies high: above the nearest one that was, by a steep slope times the distance."""
+    """Fill each empty bin with the nearest value, plus a steep slope times the distance, since it must lie high."""
     if not np.isnan(values).any():
         return values.copy()
     distances, edges = _nearest_data(values)
@@ -209,7 +209,7 @@ def _rising_away_from_the_data(values: Array) -> Array:
 
 
 def _walls(values: Array, kT: float) -> Array:
-    """A parabola in the distance from the data."""
+    """The energy of a wall at each point, as a parabola in the distance from the data."""
     distances, edges = _nearest_data(values)
     heights = (edges - np.nanmin(values)) / kT
     stiffness = _WALL * kT * np.exp(np.minimum(_OFTEN_REACHED - heights, 0))

@@ -15,7 +15,7 @@ Symbol = Any
 
 
 class Where(sp.Function):
-    """`above` where `test` > 0, else `below`: the one primitive behind abs, min, max and piecewise.
+    """The function that is `above` where `test` > 0, and else `below`. It stands behind abs, min, max and piecewise.
 
     Its derivative has no delta function, so what is differentiated must be continuous.
     """
@@ -62,7 +62,7 @@ class Opaque(sp.AtomicExpr):
 
 
 class Knob(Opaque):
-    """A number that a scan turns. A kernel takes it as an argument, and so serves every point."""
+    """A number that a scan varies. A kernel takes it as an argument, and so serves every point."""
 
     def __float__(self) -> float:
         return float(self.value)
@@ -113,7 +113,7 @@ def leaf_value(node: Expr) -> Any:
 
 
 def evaluate_each(expressions: Iterable[Expr], values: Mapping[Symbol, Any]) -> list[Array]:
-    """Expressions on arrays, each broadcast to their common shape. Outside its domain one is NaN."""
+    """Evaluate expressions on arrays, and broadcast them to their common shape. Outside its domain one is NaN."""
     known: dict[Expr, Any] = {symbol: np.asarray(value, float) for symbol, value in values.items()}
     shape = np.broadcast_shapes(*{value.shape for value in known.values()})
 
@@ -129,6 +129,7 @@ def evaluate_each(expressions: Iterable[Expr], values: Mapping[Symbol, Any]) -> 
 
 
 def evaluate(expression: Expr, values: Mapping[Symbol, Any]) -> Array:
+    """Evaluate one expression on arrays."""
     return evaluate_each([expression], values)[0]
 
 
@@ -152,7 +153,7 @@ def knobs_in(expressions: Iterable[Expr]) -> set[Knob]:
 
 
 def gradient(expression: Expr, symbols: Iterable[Symbol]) -> list[Expr]:
-    """As `diff` gives it for each symbol, in a time that grows with the terms and not with terms × symbols."""
+    """The derivative in each symbol, in a time that grows with the terms and not with terms × symbols."""
     terms: dict[Symbol, list[Expr]] = {}
     for term in sp.Add.make_args(sp.sympify(expression, strict=True)):
         for symbol in symbols_in([term]):
@@ -161,11 +162,15 @@ def gradient(expression: Expr, symbols: Iterable[Symbol]) -> list[Expr]:
 
 
 def number(value: float) -> Expr:
-    """Whole numbers stay exact, so that factors of 1 and terms of 0 drop out of the kernel."""
+    """A float as a sympy number.
+
+    Whole numbers stay exact, so that factors of 1 and terms of 0 drop out of the kernel.
+    """
     return sp.Integer(int(value)) if value == int(value) and abs(value) < 2**53 else sp.Float(value)
 
 
 def coordinates(letter: str, count: int) -> tuple[Symbol, ...]:
+    """The symbols of that many coordinates, such as q1 and q2."""
     return tuple(sp.Symbol(f"{letter}{index + 1}") for index in range(count))
 
 

@@ -39,10 +39,12 @@ class Total(sp.Function):
 
 
 def whole(field: Symbol) -> Symbol:
+    """The symbol that names a variable at all sites together."""
     return sp.Symbol(_ALL + field.name)
 
 
 def field_of(element: Element) -> Symbol:
+    """The variable that an element is a value of."""
     return sp.Symbol(element.args[0].name.removeprefix(_ALL))
 
 
@@ -51,16 +53,18 @@ def is_index(symbol: Symbol) -> bool:
 
 
 def is_bookkeeping(symbol: Symbol) -> bool:
-    """Whether it only names an index or a whole field, and holds no value of its own."""
+    """Whether a symbol only names an index or a whole field, and holds no value of its own."""
     return is_index(symbol) or symbol.name.startswith(_ALL)
 
 
 def element(field: Symbol, index: Expr) -> Expr:
+    """The value of a variable at the site with this index."""
     return field if index == SITE else Element(whole(field), sp.expand(index))
 
 
 @lru_cache(maxsize=2**14)
 def free_indices(node: Expr) -> frozenset[Symbol]:
+    """The indices in an expression that no sum inside it runs over."""
     if node.is_Symbol:
         return frozenset([node] * is_index(node))
     inner = frozenset[Symbol]().union(*map(free_indices, node.args))
@@ -68,12 +72,12 @@ def free_indices(node: Expr) -> frozenset[Symbol]:
 
 
 def _fresh(body: Expr, index: Symbol, new: Symbol) -> Expr:
-    """A sum's index differs from that of every sum inside it, so plain renaming is safe."""
+    """Rename a sum's index. It differs from that of every sum inside, so plain renaming is safe."""
     return body.xreplace({index: new})
 
 
 def total(body: Expr, index: Symbol, first: int, count: int) -> Expr:
-    """`index` is a `Dummy`. Whatever does not hold it is taken out of the loop."""
+    """The sum of a body over an `index`, which is a `Dummy`. Whatever does not hold it is taken out of the loop."""
     terms = sp.Add.make_args(body)
     outside = sp.Add(*(term for term in terms if index not in free_indices(term)))
     if not (inside := [term for term in terms if index in free_indices(term)]):
@@ -87,7 +91,10 @@ def total(body: Expr, index: Symbol, first: int, count: int) -> Expr:
 
 
 def rebuilt(expression: Expr, change: Callable[[Expr], Expr | None]) -> Expr:
-    """With each part replaced by what `change` gives for it, unless that is None. No sum captures an index."""
+    """The expression with each part replaced by what `change` gives for it, unless that is None.
+
+    No sum captures an index.
+    """
     known: dict[Expr, Expr] = {}
 
     def visit(node: Expr) -> Expr:
@@ -118,7 +125,7 @@ class Sites:
         return bool(node.is_Symbol and not is_bookkeeping(node) and node not in self.constants)
 
     def is_shared(self, node: Expr) -> bool:
-        """Whether it is the same at every site, and in every turn of a loop around it."""
+        """Whether an expression is the same at every site, and in every turn of a loop around it."""
         return not free_indices(node) and not any(map(self._is_field, nodes([node])))
 
     def terms_taken(self, node: Total) -> int:
@@ -127,16 +134,17 @@ class Sites:
         return count if self.most_terms is None or self.is_shared(node) else min(count, self.most_terms)
 
     def wrapped(self, index: Expr, first: int = 1) -> Expr:
-        """Into `size` values from the first."""
+        """An index, wrapped into the `size` values from the `first` on."""
         if index.is_Integer:
             return (index - first) % self.size + first
         return index if index == SITE and first == 1 else index - self.size * Floor((index - first + 0.5) / self.size)
 
     def only_at(self, index: Expr, value: Expr, site: Expr = SITE) -> Expr:
+        """A value at the site with this index, and 0 at the others."""
         return Where(self.wrapped(sp.expand(site - index), 0), 0, value)
 
     def _substituted(self, expression: Expr, index: Symbol, inside: Expr, outside: Expr) -> Expr:
-        """An element's index need not be wrapped, so it takes the plain value `inside`."""
+        """Replace an index: by `inside` within an element, where it need not be wrapped, and by `outside` elsewhere."""
 
         def change(node: Expr) -> Expr | None:
             if isinstance(node, Element):
@@ -148,15 +156,15 @@ class Sites:
         return rebuilt(expression, change)
 
     def at(self, expression: Expr, index: Expr) -> Expr:
-        """What is written for `SITE`, at another."""
+        """An expression that is written for `SITE`, at the site with another index."""
         return self._substituted(expression, SITE, index, self.wrapped(index))
 
     def summed(self, expression: Expr) -> Expr:
-        """Over all sites."""
+        """The sum of an expression over all sites."""
         return total(self._substituted(expression, SITE, own := sp.Dummy(), own), own, 1, self.size)
 
     def moved(self, expression: Expr, fields: Mapping[Symbol, Expr]) -> Expr:
-        """With these fields given new values at every site."""
+        """The expression with these fields given new values at every site."""
 
         def change(node: Expr) -> Expr | None:
             if isinstance(node, Element) and field_of(node) in fields:
@@ -166,7 +174,7 @@ class Sites:
         return rebuilt(expression, change)
 
     def along(self, expression: Expr, velocities: Mapping[Symbol, Expr]) -> Expr:
-        """Its rate of change, while these fields move at every site."""
+        """The rate of change of an expression, while these fields move at every site."""
         time = sp.Symbol("#time")
         steady = Sites(self.size, self.constants | {time})
         moved = steady.moved(expression, {field: field + time * rate for field, rate in velocities.items()})
@@ -189,7 +197,10 @@ class Sites:
         return terms
 
     def _of_a_sum(self, node: Total, field: Symbol, site: Symbol) -> list[Term]:
-        """Where an element's index follows that of the sum, one value of it reaches the site, and the loop is gone."""
+        """The derivative of a sum.
+
+        Where an element's index follows the sum's, one value reaches the site, and the loop is gone.
+        """
         body, index, first, count = node.args
         terms: list[Term] = []
         for factor, place in self._terms(_fresh(body, index, own := sp.Dummy()), field, site):
@@ -257,12 +268,18 @@ class _Scope:
         return NUMPY_FUNCTIONS[node.func](*map(self.value, node.args)) if node.args else leaf_value(node)
 
     def _at_sites(self, field: Symbol, index: Array) -> Array:
-        """An index is [..., 1], so that the field's lanes can take its last axis."""
+        """A field at some indices.
+
+        Those have the shape [..., 1], so that the field's lanes can take their last axis.
+        """
         sites = np.atleast_2d(index)[..., 0].astype(int)
         return np.asarray(self._fields[field][(sites - 1) % self._sites.size])
 
     def _summed(self, node: Total) -> Array:
-        """The index gets a new first axis, and runs through as many values at once as fit in the cache."""
+        """Evaluate a sum.
+
+        Its index gets a new first axis, and runs through as many values at once as fit in the cache.
+        """
         body, index, first, count = node.args
         outer = {} if self._sites.is_shared(node) else self._indices
         shape = np.broadcast_shapes((1, 1), *(values.shape for values in outer.values()))
@@ -277,7 +294,7 @@ class _Scope:
 
 
 def terms_in(sites: Sites, expression: Expr) -> int:
-    """The turns of its innermost loop, for one evaluation at all sites."""
+    """The turns of an expression's innermost loop, for one evaluation at all sites."""
 
     def terms(node: Expr, turns: int) -> int:
         if isinstance(node, Total):

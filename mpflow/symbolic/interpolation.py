@@ -76,7 +76,7 @@ def _gaps(axes: Sequence[Axis], is_known: Array) -> Array:
 
 
 def _with_ends(axis: Axis, pieces: Array) -> Array:
-    """From the Taylor coefficients [point, power, ...] to those of each interval, with a tangent beyond each end."""
+    """Turn Taylor coefficients [point, power, ...] into those of each interval, with a tangent beyond each end."""
     pieces = np.concatenate([pieces[:1], pieces])
     if not axis.period:  # on a circle, only rounding leads beyond the ends
         pieces[[0, -1], 2:] = 0
@@ -84,7 +84,7 @@ def _with_ends(axis: Axis, pieces: Array) -> Array:
 
 
 def _spline_pieces(axis: Axis, values: Array) -> Array:
-    """From values [point, ...] to the coefficients [interval, power, ...] of the spline through them."""
+    """The coefficients [interval, power, ...] of the spline through values [point, ...]."""
     from scipy.interpolate import make_interp_spline  # a tenth of a second, which few studies need
 
     unit = float(np.ptp(axis.points))
@@ -115,7 +115,7 @@ def _padded(axis: Axis, values: Array, count: int) -> tuple[Array, Array]:
 
 
 def _secants(axis: Axis, values: Array) -> tuple[Array, Array, Array]:
-    """At each point the slope to its left and to its right, and the distance between its two neighbours."""
+    """The slopes to the left and to the right of each point, and the distance between its two neighbours."""
     points, padded = _padded(axis, values, 1)
     slopes = np.diff(padded, axis=0) / np.diff(points, axis=0)
     return slopes[:-1], slopes[1:], points[2:] - points[:-2]
@@ -163,7 +163,7 @@ def _strays(axes: Sequence[Axis], values: Array, pieces: Array, tolerances: Arra
 
 
 def _smoothest_derivatives(axis: Axis, values: Array) -> Array:
-    """From values [point, ...] to the value, the slope and the curvature at each point, as [point, order, ...].
+    """The value, the slope and the curvature at each point, as [point, order, ...], from values [point, ...].
 
     Newton's polynomial through a point grows by one neighbour at a time, on the side that adds the smaller term.
     """
@@ -194,7 +194,7 @@ def _monotonic_slopes(axis: Axis, values: Array) -> Array:
 
 
 def _hermite_pieces(axis: Axis, derivatives: Array) -> Array:
-    """From derivatives [point, order, ...] to the coefficients [interval, power, ...] of the quintics between them."""
+    """The coefficients [interval, power, ...] of the quintics that join the derivatives [point, order, ...]."""
     widths = _along(0, np.diff(axis.points), derivatives.ndim)
     scales = widths ** _along(1, np.arange(3), derivatives.ndim)
     ends = np.concatenate([derivatives[:-1] * scales, derivatives[1:] * scales], axis=1)

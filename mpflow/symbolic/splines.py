@@ -20,7 +20,7 @@ _EVEN = 1e-9  # of a step, within which the points of an axis are evenly spaced
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """`points` rise. With a `period`, the last is the first's image."""
+    """The rising `points` of one variable of a table. With a `period`, the last is the image of the first."""
 
     points: Array
     period: float | None = None
@@ -32,12 +32,12 @@ class Axis:
 
     @cached_property
     def step(self) -> float | None:
-        """None if the points are uneven."""
+        """The distance between the points, or None if they are uneven."""
         steps = np.diff(self.points)
         return float(steps.mean()) if np.ptp(steps) < _EVEN * steps.mean() else None
 
     def locate(self, x: Array) -> tuple[Array, Array]:
-        """The interval, and the distance from its origin."""
+        """The interval of each x, and its distance from that interval's origin."""
         if self.period:
             x = x - self.period * np.floor((x - self.points[0]) / self.period)
         interval = np.searchsorted(self.points, x, "right")
@@ -80,7 +80,7 @@ class Spline:
 
 @dataclass(frozen=True)
 class Derivative:
-    """Of a spline, to these orders along its axes."""
+    """A derivative of a spline, to these orders along its axes."""
 
     spline: Spline = field(repr=False)
     orders: tuple[int, ...]

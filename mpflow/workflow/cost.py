@@ -35,7 +35,10 @@ _ON_THE_WELL = ("mp2-sliding", "gk2-sliding", "nemd", "static", "tangent", AUTO)
 
 
 def measure_costs(study: Study) -> pd.DataFrame:
-    """On a study and on a double well, with each estimator alone on a scheme of its own order. No pilot is counted."""
+    """Time each estimator alone, on a scheme of its own order, for a study and for a double well.
+
+    No pilot is counted.
+    """
     usable = [name for name in estimator_names() if not ESTIMATORS[name].refusal(build(physics_of(study)))]
     runs = [("Example 3: a mobility", study, name) for name in (*usable, AUTO)]
     runs += [("a double well: a sensitivity", Study(**_DOUBLE_WELL), name) for name in _ON_THE_WELL]

@@ -15,10 +15,10 @@ def _digest(keys: dict[str, Any]) -> str:
 
 
 def study_digest(study: Study) -> str:
-    """It covers every key, the contents of the files that the study reads, and the version of the numerics."""
+    """A digest of every key, of the contents of the files that the study reads, and of the version of the numerics."""
     return _digest(study.to_dict() | {"ambiguities": [doubt.reason for doubt in ambiguities_of(study)]})
 
 
 def cell_digest(study: Study) -> str:
-    """It covers what each cell's batches depend on, and so leaves out the other schemes and timesteps."""
+    """A digest of what each cell's batches depend on, which leaves out the other schemes and timesteps."""
     return _digest(request_of(study.to_dict()) | {"schemes": None, "timesteps": None})

@@ -25,7 +25,7 @@ _DOUBTS = {"doubt": "estimate", "limit_doubt": "limit", "susceptibility_doubt": 
 
 
 def folder_of(folder: Path, label: str) -> Path:
-    """Each point of a scan has a folder like a study's."""
+    """The folder of the scan's point with this label, or with no label the study's own."""
     return folder / "points" / label if label else folder
 
 

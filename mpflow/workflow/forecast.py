@@ -51,7 +51,11 @@ def _replicas(planned: PlannedCell) -> tuple[int, str]:
 
 
 def _of_a_point(grid: Grid, folder: Path) -> tuple[list[str], list[tuple[int, float, float]], float]:
-    """Its lines; each cell's replica-steps, seconds, and seconds for one replica; and the seconds of planning."""
+    """Forecast one point.
+
+    Return its lines, its cells' costs, and the seconds that planning took. A cell's costs are its replica-steps, its
+    seconds, and its seconds for one replica.
+    """
     start = time.process_time()
     plan = make_plan(grid, StudyRun(Collector(Pool()), folder, writable=False).simulate, plans_in(folder))
     lines = [f"chose {listed(plan.chosen)}"] if plan.chosen else []
@@ -71,7 +75,10 @@ def _of_a_point(grid: Grid, folder: Path) -> tuple[list[str], list[tuple[int, fl
 
 
 def forecast(grids: Mapping[str, Grid], folder: Path, workers: int | None) -> list[str]:
-    """It writes nothing. Automatic keys need the pilot, which runs here unless it is stored."""
+    """The lines of a dry run.
+
+    Nothing is written. Automatic keys need the pilot, which runs here unless it is stored.
+    """
     workers = default_workers() if workers is None else max(workers, 1)
     imports = time.process_time()
     lines: list[str] = []

@@ -28,6 +28,7 @@ def _requests(plan: Plan) -> list[Request]:
 
 
 def exact_for_run(plan: Plan) -> ExactValues:
+    """The exact values that a run computes, within the time that its key `exact` allows."""
     if plan.study["exact"] == "never":
         return ExactValues()
     seconds = math.inf if plan.study["exact"] == "always" else max(_FREE_SECONDS, _SHARE * plan.seconds)
@@ -40,7 +41,10 @@ def exact_for_run(plan: Plan) -> ExactValues:
 
 
 def exact_table(grids: Mapping[str, Grid], sample: Sampler) -> str:
-    """Of a study's checked points, as CSV. `sample` runs the pilot, where the study leaves its lengths open."""
+    """The exact means of a study's checked points, as CSV.
+
+    `sample` runs the pilot, where the study leaves its lengths open.
+    """
     rows: list[tuple[Any, ...]] = []
     for label, grid in grids.items():
         with at_point(label):

@@ -45,7 +45,7 @@ class _OpenPoint:
 
 
 class RuleBodies(ExitStack):
-    """Each public method is a step that a job can ask for. Its arguments are the words of the job's command.
+    """The steps that a job can ask for, as public methods whose arguments are the words of the job's command.
 
     A `study` is the path of its folder in the results, which for a scan is that of one point.
     """
@@ -74,7 +74,10 @@ class RuleBodies(ExitStack):
                 take_over(folder, entry.study, [point.label for point in entry.points.values()])
 
     def _planned(self, study: str) -> tuple[StudyRun, Plan]:
-        """Planning is quick where the folder has the plan, so every step may ask for it."""
+        """A point's steps and its plan.
+
+        Planning is quick where the folder has the plan, so every step may ask for it.
+        """
         with (entry := self._open[study]).opening:
             if not entry.steps or not entry.plan:
                 self._lock(study.partition("/")[0])
@@ -143,7 +146,7 @@ class RuleBodies(ExitStack):
             save_study_plots(_read(estimates), Path(estimates).parent, names)
 
     def draw(self, picture: str, *estimates: str) -> None:
-        """One of the paper's figures, or a conductance against length."""
+        """Draw one of the paper's figures, or a conductance against length."""
         stem, datasets = Path(picture).with_suffix(""), list(map(_read, estimates))
         with DRAWING:
             save(FIGURES[stem.name](*datasets) if stem.name in FIGURES else plot_against_length(datasets), stem)

@@ -55,7 +55,7 @@ class _Request(socketserver.StreamRequestHandler):
 
 
 def serve(settings: Settings, cores: Callable[[], int]) -> str:
-    """Listens until the process ends, and returns the start of a job's command. The log and the step follow it.
+    """Listen until the process ends, and return the start of a job's command. The log and the step follow it.
 
     Snakemake reruns a job whose command has changed, so the socket's path travels in the environment.
     """

@@ -43,6 +43,8 @@ class Entry:
 
 @dataclass(frozen=True)
 class Settings:
+    """The workflow's checked configuration."""
+
     studies: dict[str, Entry]
     root: Path  # where a path is looked for, if it is not in the working folder
     results: str
@@ -51,12 +53,12 @@ class Settings:
     slurm: Path | None
 
     def shipped(self, name: str) -> bool:
-        """A user's own example1.yaml is not the paper's."""
+        """Whether a study is one of the paper's. A user's own example1.yaml is not."""
         return name in self.studies and self.studies[name].shipped
 
     @cached_property
     def points(self) -> dict[str, Point]:
-        """Of all studies, by their folders' paths in `results`."""
+        """The points of all studies, by their folders' paths in `results`."""
         return {name + path: point for name, entry in self.studies.items() for path, point in entry.points.items()}
 
     def chains(self) -> list[str]:
@@ -68,7 +70,10 @@ class Settings:
 
 
 def read_settings(config: Mapping[str, Any]) -> Settings:
-    """Values from `--config` may arrive as text, so each is converted by its declared type."""
+    """Check Snakemake's `config`.
+
+    Values from `--config` may arrive as text, so each is converted by its declared type.
+    """
     for key in config:
         if key not in _KEYS:
             raise MpflowError(f"unknown config key {key!r}{nearest(str(key), _KEYS)}; use {', '.join(_KEYS)}")

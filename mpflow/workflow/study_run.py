@@ -44,12 +44,13 @@ from mpflow.workflow.references import exact_for_run
 
 
 def method_line(plan: Plan) -> list[str]:
+    """The line that says what `auto` chose, in a list that is empty if it chose nothing."""
     gain = f", which takes {plan.method.gain:g} times less work than the simplest" * (plan.method.gain > 1)
     return [f"the method is {plan.how}{gain}"] if plan.how else []
 
 
 class StudyRun:
-    """The caller holds the folder's lock. With no folder, or one that is not `writable`, nothing is written.
+    """The steps of one study. The caller holds the folder's lock, and with no `writable` folder nothing is written.
 
     Steps may run in several threads at once, and the runs of several studies may share one collector.
     """
@@ -181,6 +182,7 @@ def _write_results(dataset: xr.Dataset, folder: Path) -> None:
 
 
 def combine_scan(study: Study, points: Sequence[xr.Dataset], folder: Path | None) -> xr.Dataset:
+    """Join the datasets of a scan's points, and write the tables of the whole."""
     dataset = along_the_scan(study.name, as_a_file(study), points)
     if folder:
         _write_results(dataset, folder)
@@ -188,6 +190,7 @@ def combine_scan(study: Study, points: Sequence[xr.Dataset], folder: Path | None
 
 
 def refuse_divergence(dataset: xr.Dataset) -> None:
+    """Raise `DivergenceError` if any cell of a dataset diverged."""
     points = each_point(dataset) if scanned(dataset) else [("", dataset)]
     flags = {label: point["diverged"].to_series() for label, point in points}
     if cells := [(scheme, h, label) for label, own in flags.items() for scheme, h in own[own].index]:

@@ -34,6 +34,7 @@ _CHECKS = (
 
 
 def find_doubts(findings: Findings) -> list[Doubt]:
+    """Run every check, and return the doubts that they raise, with causes before their symptoms."""
     plan = findings.plan
     return [*plan.ambiguities, *plan.doubts, *(doubt for check in _CHECKS for doubt in check(findings))]
 

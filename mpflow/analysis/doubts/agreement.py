@@ -18,11 +18,12 @@ _ROUNDED_DIGITS = 3  # a reference with at least these digits is taken to be rou
 
 
 def _accuracy(values: xr.DataArray) -> xr.DataArray:
-    """Of the exact solvers."""
+    """The error that the exact solvers may have in these values."""
     return 2 * ACCURACY * abs(values)
 
 
 def far_from_expected(findings: Findings) -> Iterator[Doubt]:
+    """Doubt an estimate that is many standard errors from the exact mean of its discrete estimator."""
     dataset = findings.dataset
     resolved = abs(dataset["estimate"] - dataset["expected"]) > _accuracy(abs(dataset["expected"]).clip(1))
     for place in islice(flagged((abs(dataset["z_score"]) > _MOST_Z) & resolved), _MOST_WARNINGS):
@@ -35,7 +36,7 @@ def far_from_expected(findings: Findings) -> Iterator[Doubt]:
 
 
 def _answers(dataset: xr.Dataset) -> xr.Dataset:
-    """Each series' best `value`, `error` and `timestep`: its limit, or else its estimate at the finest timestep."""
+    """The best `value` and `error` of each series, and the timestep `at` which they hold: 0, or else the finest."""
     finest = dataset["timestep"].where(dataset["estimate"].notnull(), np.inf).min("timestep")
     there = dataset[["estimate", "stderr"]].where(dataset["timestep"] == finest).sum("timestep", min_count=1)
     value, error = dataset["limit"].fillna(there["estimate"]), dataset["limit_stderr"].fillna(there["stderr"])
@@ -43,12 +44,13 @@ def _answers(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _rounding(value: float) -> float:
+    """Half a unit of a reference's last digit, if it has so many digits that it was probably rounded."""
     _, digits, exponent = Decimal(repr(float(value))).normalize().as_tuple()
     return 0.5 * 10.0 ** int(exponent) if len(digits) >= _ROUNDED_DIGITS else 0.0
 
 
 def _level(findings: Findings, comparisons: int) -> float:
-    """In standard errors; never under 4.5, nor so high for a few samples that it sees nothing."""
+    """The number of standard errors from which a difference counts. It is never under 4.5."""
     return max(4.5, threshold([one.replicas * one.cell.schedule.segments for one in findings.cells], comparisons, 1e-3))
 
 
@@ -57,6 +59,7 @@ def _remedy(timestep: float) -> str:
 
 
 def off_the_reference(findings: Findings) -> Iterator[Doubt]:
+    """Doubt an answer that differs from the study's `reference`, or from the exact Lin(f)."""
     if not findings.cells:
         return
     answers, reference = _answers(findings.dataset), findings.dataset["reference"]
@@ -73,7 +76,10 @@ def off_the_reference(findings: Findings) -> Iterator[Doubt]:
 
 
 def between_estimators(findings: Findings) -> Iterator[Doubt]:
-    """They share their trajectories, but need not be correlated, so their errors count as independent."""
+    """Doubt two estimators that disagree.
+
+    They share their trajectories but need not be correlated, so their errors count as independent.
+    """
     if len(findings.plan.estimators) < 2 or not findings.cells:
         return
     answers, pairs = _answers(findings.dataset), list(combinations(findings.plan.estimators, 2))

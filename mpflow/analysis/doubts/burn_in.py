@@ -17,6 +17,7 @@ _FEWEST_LOOKS = 9  # at a monitor after the burn-in
 
 
 def drifting(findings: Findings) -> Iterator[Doubt]:
+    """Doubt the study if an observable or a monitor still drifts after the burn-in."""
     for one in findings.cells:
         if what := _drifting_observable(one, len(findings.plan.cells)) or _drifting_monitor(one):
             problem = f"{what} still drifts after the burn-in of {findings.plan.study['burn_in']:g}"
@@ -25,7 +26,7 @@ def drifting(findings: Findings) -> Iterator[Doubt]:
 
 
 def _drifting_observable(one: CellSums, cells: int) -> str | None:
-    """Compares the mean over each early part of the run with the mean over all of it."""
+    """The name of an observable whose mean over an early part of the run differs from that over all of it."""
     drift = one[DRIFT]
     if not drift["value"].size:
         return None
@@ -36,7 +37,7 @@ def _drifting_observable(one: CellSums, cells: int) -> str | None:
 
 
 def _drifting_monitor(one: CellSums) -> str | None:
-    """Compares the first look after the burn-in with the second half of the run."""
+    """The name of a monitor whose first value after the burn-in differs from those in the run's second half."""
     settled = np.array(one.cell.schedule.monitored) >= one.cell.schedule.burn_in
     for name in ("energy", "temperature") if settled.sum() >= _FEWEST_LOOKS else ():
         if (series := Series(Kind.MONITOR, name)) in one:

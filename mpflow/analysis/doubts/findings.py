@@ -18,7 +18,7 @@ LIMIT: Place = {"timestep": 0}
 
 @dataclass(frozen=True)
 class Findings:
-    """`everything` holds the plan's cells, and then its evidence."""
+    """A study's plan and dataset, with the sums of `everything`: the plan's cells, and then its evidence."""
 
     plan: Plan
     everything: Sequence[CellSums]
@@ -26,7 +26,7 @@ class Findings:
 
     @property
     def cells(self) -> list[CellSums]:
-        """The plan's own, but for those that diverged."""
+        """The plan's own cells, without those that diverged."""
         return [one for one in self.everything[: len(self.plan.cells)] if one.replicas]
 
     @property
@@ -41,11 +41,12 @@ def flagged(flags: xr.DataArray) -> Iterator[Place]:
 
 
 def response_name(forcing: str, observable: str) -> str:
+    """The name of a response in a message. It leaves out the forcing where the study has only one."""
     return observable if forcing == "F" else f"{observable} under {forcing}"
 
 
 def described(place: Place) -> str:
-    """Such as `velocity by mp2 on BACAB at timestep 0.1`, as far as the place says."""
+    """A place in words, such as `velocity by mp2 on BACAB at timestep 0.1`."""
     parts = {"estimator": " by {}", "scheme": " on {}", "timestep": " at timestep {:g}"}
     name = response_name(place.get("forcing", "F"), place["observable"])
     return name + "".join(text.format(place[dim]) for dim, text in parts.items() if dim in place)

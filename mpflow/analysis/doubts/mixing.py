@@ -25,7 +25,10 @@ _FEWEST_SAMPLES = 16  # for a variance to be known within that factor
 
 
 def _spread_ratio(one: CellSums) -> tuple[xr.DataArray, float] | None:
-    """Split R-hat, squared and scaled: half a run should scatter about the whole as wholes do between replicas."""
+    """The variance between replicas over that within them, and the number of samples.
+
+    This is the split R-hat, squared and scaled so that it is 1 where the replicas mix.
+    """
     marks = np.array(one.cell.schedule.marks)
     if len(marks) < 2:
         return None
@@ -36,6 +39,7 @@ def _spread_ratio(one: CellSums) -> tuple[xr.DataArray, float] | None:
 
 
 def spread_between_replicas(findings: Findings) -> Iterator[Doubt]:
+    """Doubt an observable whose mean differs between replicas far more than it varies along each."""
     for one in findings.cells:
         if not (found := _spread_ratio(one)):
             continue
@@ -48,7 +52,7 @@ def spread_between_replicas(findings: Findings) -> Iterator[Doubt]:
 
 
 def memory(findings: Findings) -> Iterator[Doubt]:
-    """Each coordinate's own correlation, which shows a slow mode that hardly shows in f."""
+    """Doubt the study if a coordinate is still correlated after a window. Such a slow mode may hardly show in f."""
     series = series_of_the_probes(findings.model)
     by_lag: dict[bool, list[CellSums]] = {}
     for one in findings.cells:

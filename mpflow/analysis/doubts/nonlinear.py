@@ -13,7 +13,7 @@ _NORMALS_ROUNDING = 1e-7  # relative: normals are float32, so common noise cance
 
 
 def bias_in_errors(findings: Findings) -> xr.DataArray:
-    """The measured bias over the estimate's standard error; 0 where it may be noise."""
+    """The measured bias over the estimate's standard error. It is 0 where the bias may be noise."""
     dataset = findings.dataset
     bias, floor = abs(dataset["nonlinear_bias"]), _NORMALS_ROUNDING * abs(dataset["estimate"])
     real = bias > _STANDARD_ERRORS * dataset["nonlinear_bias_stderr"] + floor
@@ -21,6 +21,7 @@ def bias_in_errors(findings: Findings) -> xr.DataArray:
 
 
 def nonlinear(findings: Findings) -> Iterator[Doubt]:
+    """Doubt a result of nemd whose bias from the finite η matters beside its standard error."""
     if places := list(flagged(bias_in_errors(findings) > TOLERATED)):
         one = findings.dataset.sel(places[0])
         warning = (

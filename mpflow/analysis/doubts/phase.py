@@ -13,6 +13,7 @@ _MOST_BEYOND_TABLES = 1e-4  # of the time; so far out, a state may weigh ten tim
 
 
 def frozen(findings: Findings) -> Iterator[Doubt]:
+    """Doubt a fluid that has a Bragg peak, or whose particles stay in their places."""
     order, wandering = (Series(Kind.FINAL, name) for name in ("order", "wandering"))
     remedy = "lower `density` or `beta`, or raise `burn_in` until it melts"
     for one in (one for one in findings.cells if order in one):
@@ -28,6 +29,7 @@ def frozen(findings: Findings) -> Iterator[Doubt]:
 
 
 def torn_bonds(findings: Findings) -> Iterator[Doubt]:
+    """Doubt a fluid with a bond so long that it could pull towards the wrong periodic image."""
     bond = Series(Kind.FINAL, "bond")
     if any(one[bond]["value"].item() > _LONGEST_BOND for one in findings.cells if bond in one):
         problem = "bonds stretch to nearly half the box, beyond which they pull the wrong way"
@@ -35,6 +37,7 @@ def torn_bonds(findings: Findings) -> Iterator[Doubt]:
 
 
 def escapes(findings: Findings) -> Iterator[Doubt]:
+    """Doubt a bound state that some replicas have left."""
     if "escaped" in findings.dataset and (count := int(findings.dataset["escaped"].sum())):
         problem = (
             f"{count} of {int(findings.dataset['replicas'].sum())} replicas escaped from the well, and are left out"
@@ -45,6 +48,7 @@ def escapes(findings: Findings) -> Iterator[Doubt]:
 
 
 def beyond_tables(findings: Findings) -> Iterator[Doubt]:
+    """Doubt a run that spends time where a table has no values."""
     dataset = findings.dataset
     if "beyond_tables" in dataset and (share := float(dataset["beyond_tables"].max())) > _MOST_BEYOND_TABLES:
         problem = f"replicas spend {share:.2g} of their time where a table has no values, so its extension matters"

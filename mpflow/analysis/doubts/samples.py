@@ -20,6 +20,7 @@ _VARIANCE_INDEX = 2  # the tail index at which a variance ceases to exist
 
 
 def few_samples(findings: Findings) -> Iterator[Doubt]:
+    """Doubt error bars that rest on very few independent samples."""
     counts = [one.replicas * one.cell.schedule.segments for one in findings.cells]
     if counts and min(counts) < _FEWEST_SAMPLES:
         problem = f"the error bars rest on only {min(counts)} samples, and may be far too small"
@@ -27,6 +28,7 @@ def few_samples(findings: Findings) -> Iterator[Doubt]:
 
 
 def not_seen(findings: Findings) -> Iterator[Doubt]:
+    """Doubt an observable that can vary and never did."""
     dataset = findings.dataset
     for place in flagged(
         (dataset["estimate"].notnull() & dataset["stderr"].isnull()).any(["scheme", "estimator", "forcing", "timestep"])
@@ -47,14 +49,14 @@ def power_law(findings: Findings) -> Iterator[Doubt]:
 
 
 def events(largest: Array, variance: Array, samples: int) -> Array:
-    """How many samples carry the variance: (Σd²)²/Σd⁴, for the largest distances d [..., rank] from the median."""
+    """The number of samples that carry the variance, (Σd²)²/Σd⁴, from the largest distances d from the median."""
     with np.errstate(all="ignore"):
         shares = largest[..., : max(samples // _TAIL_SHARE, 2)] ** 2 / (samples * variance[..., None])
         return np.asarray(1 / (shares**2).sum(axis=-1))
 
 
 def _tail(one: CellSums, estimator: str) -> xr.Dataset:
-    """The `events`, and Hill's tail `index`."""
+    """The number of `events` that carry an estimator's variance, and Hill's estimate of its tail `index`."""
     largest, found = one.sums[Series(Kind.LARGEST, estimator).name], one[Series(Kind.VALUE, estimator)]
     samples = int(found["samples"].min())
     logs = xr.ufuncs.log(largest.where(largest > 0).isel(rank=slice(max(samples // _TAIL_SHARE, 2))))
@@ -64,6 +66,7 @@ def _tail(one: CellSums, estimator: str) -> xr.Dataset:
 
 
 def few_events(findings: Findings) -> Iterator[Doubt]:
+    """Doubt an error bar whose variance comes from a few rare events."""
     for name in findings.plan.estimators:
         if not (tails := [_tail(one, name) for one in findings.cells if Series(Kind.LARGEST, name) in one]):
             continue

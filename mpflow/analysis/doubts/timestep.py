@@ -13,6 +13,7 @@ _RESOLVED_FRICTION = 0.75  # the γh/m that gives just under that factor
 
 
 def unresolved_friction(findings: Findings) -> Iterator[Doubt]:
+    """Doubt the timesteps at which γh/m is so large that a splitting overstates every mobility."""
     rate = friction_rate(findings.model)
 
     def factor(timestep: float) -> float:
@@ -30,6 +31,7 @@ def unresolved_friction(findings: Findings) -> Iterator[Doubt]:
 
 
 def off_the_fit(findings: Findings) -> Iterator[Doubt]:
+    """Doubt a limit whose points do not follow the fit in powers of the timestep."""
     if places := list(flagged(findings.dataset["limit_misfit"])):
         others = f" (and {len(places) - 1} more series)" * (len(places) > 1)
         warning = (

@@ -20,7 +20,7 @@ def _windowed(findings: Findings) -> list[str]:
 
 
 def unlevelled(findings: Findings) -> Iterator[Doubt]:
-    """The running integral is seen to move on beyond the window."""
+    """Doubt the window if the running integral is seen to move on beyond it."""
     tails = pooled_tails(findings.everything) if _windowed(findings) else []
     for tail in tails:
         beyond = {"lag": slice(tail.attrs["full_lags"], None)}
@@ -43,7 +43,7 @@ def left_out_in_errors(findings: Findings) -> xr.DataArray:
 
 
 def cut_short(findings: Findings) -> Iterator[Doubt]:
-    """Its decay inside the window, or the equations themselves, foretell that it does."""
+    """Doubt the window if the decay inside it, or the equations themselves, foretell that the integral goes on."""
     if not _windowed(findings) or any(unlevelled(findings)):
         return
     window, slowest = findings.plan.study["window"], relaxation_time(findings.model)

@@ -17,7 +17,7 @@ def controls_from_plain(data: dict[str, Any]) -> Controls:
 
 
 def with_controls(responses: Responses, process: Process, controls: Controls) -> Responses:
-    """Each f becomes f + 𝓛Φ, and 𝓛′Φ + 𝓛Ψ joins the mean that is added to its response."""
+    """The responses with control variates: each f becomes f + 𝓛Φ, and 𝓛′Φ + 𝓛Ψ joins the mean that is added."""
     first: list[Any] = list(controls.first)
     second: list[Any] = list(controls.second)
     space, generator = process.space, process.generator

@@ -18,7 +18,7 @@ _HIGHEST = 8  # power or harmonic in such an expression
 
 @dataclass(frozen=True)
 class Axis:
-    """Its feature is scale × (symbol − centre), or the cosine and the sine of that."""
+    """One variable of a polynomial. Its feature is scale × (symbol − centre), or the cosine and the sine of that."""
 
     symbol: Symbol
     centre: float
@@ -85,7 +85,7 @@ class Features:
         return total([(1, cc), (-1, ss)]), total([(1, cs), (1, sc)])
 
     def of(self, expression: Expr) -> Polynomial | None:
-        """None unless the expression is a short polynomial in the features."""
+        """An expression as a polynomial in the features, or None if it is no such polynomial or a long one."""
         if not expression.free_symbols:
             return total([(float(evaluate(expression, {})), self.one)])
         if expression.is_Symbol:
@@ -121,7 +121,7 @@ class Features:
         return reduce(self._turned, turns, start)[isinstance(wave, sp.sin)]
 
     def nested(self, polynomial: Polynomial) -> Expr:
-        """As an expression that takes one multiply-add for each coefficient."""
+        """A polynomial as an expression in Horner's form, which takes one multiply-add for each coefficient."""
         if not (used := [slot for slot, powers in enumerate(zip(*polynomial, strict=True)) if any(powers)]):
             return sp.Float(sum(polynomial.values())) if polynomial else sp.S.Zero
         slot = next((sine for sine in self._sines if sine in used), used[0])

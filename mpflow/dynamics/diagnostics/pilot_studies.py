@@ -37,7 +37,10 @@ def _smaller_lattice(model: Model) -> Study:
 
 
 def _feels_the_box(model: Model) -> bool:
-    """A particle's own correlations hardly depend on the size of the box. Those of a wave or a profile do."""
+    """Whether the study asks about a wave or a profile.
+
+    Unlike a particle's own, their correlations depend on the box.
+    """
     given = model.process.given
     forces = (part for entry in given.forcings.values() if isinstance(entry, tuple) for part in entry)
     written = symbols_in([*given.observables.values(), *forces])
@@ -45,7 +48,7 @@ def _feels_the_box(model: Model) -> bool:
 
 
 def _smaller_fluid(study: Study, energies: Energies) -> Study:
-    """It keeps the density and the share of each species."""
+    """The same study with fewer particles, at the same density and with the same share of each species."""
     fluid, counts = energies.fluid, [int((energies.contents.types == s).sum()) for s in range(energies.species)]
     reach = max(energies.pairs.length if energies.pair != 0 else 0, 1.5 * energies.bonds.length if fluid.bonds else 0)
     share = max(_PARTICLES, energies.density * (2 * _ROOM * reach) ** energies.dimension) / energies.count

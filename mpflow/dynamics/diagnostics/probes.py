@@ -46,6 +46,7 @@ def felt_positions(model: Model) -> list[Symbol]:
 
 
 def unconfined_variables(model: Model) -> set[Symbol]:
+    """The variables that take part in a direction in which nothing holds the system."""
     return {symbol for direction in model.steady_state.unconfined for symbol in direction}
 
 
@@ -130,7 +131,10 @@ def probes_of(model: Model) -> list[Probe]:
 
 @lru_cache(64)
 def series_of_the_probes(model: Model) -> Series:
-    """Where their correlations are stored. Earlier releases never squared those of a lattice, so these stand apart."""
+    """The series in which the probes' correlations are stored.
+
+    Older stores hold a lattice's probes unsquared, so squared ones have a series of their own.
+    """
     model, space = model.untuned or model, model.space
     if not isinstance(space, Lattice) or space.periods or _slides_unseen(model):
         return Series(Kind.MEMORY)
@@ -139,7 +143,7 @@ def series_of_the_probes(model: Model) -> Series:
 
 
 def with_probes(model: Model) -> Model:
-    """A copy for the pilot, with a response for each probe too. Its replicas start from all wells."""
+    """A copy of the model for the pilot, with a response for each probe too. Its replicas start from all wells."""
     responses, untuned = model.responses, model.untuned or model
     if model.fluid and model.study.measure and model.fluid.external.free_symbols:
         # The directions differ, and the correlation of f never ends about a mean that is not its own.

@@ -12,7 +12,7 @@ def _forces(model: Model) -> list[Expr]:
 
 @lru_cache(64)
 def why_weights_are_of_order_one(model: Model) -> str:
-    """Order 2 takes two derivatives. This says what lacks them, or is empty."""
+    """What keeps the weights from order 2, which takes two derivatives. It is empty if nothing does."""
     process, space = model.process, model.space
     if process.momenta:
         if any(space.feels_others(part, p) for part in _forces(model) for p in process.momenta):

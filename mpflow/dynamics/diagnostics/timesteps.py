@@ -72,7 +72,10 @@ def _highest_frequency(model: Model, process: Langevin) -> float:
 
 
 def _stiffest_spring(model: Model) -> float:
-    """Of a few overdamped coordinates. A current over ripples, and a force that turns, count as springs too."""
+    """The stiffest spring of a few overdamped coordinates.
+
+    A current over ripples, and a force that turns, count as springs too.
+    """
     space, steady = model.space, model.steady_state
     springs = [float(np.linalg.eigvalsh(stiffness(model))[-1])]
     for q, force in zip(space.positions, steady.driving, strict=True):

@@ -36,7 +36,7 @@ def _lines(states: State, fixed: State, count: int | None) -> Edge:
 
 
 def _at_conditions(expression: Expr, lines: Edge) -> Iterator[Edge]:
-    """Bisection on each condition finds even a small jump on a steep slope."""
+    """Bracket the place where each condition changes. Bisection finds even a small jump on a steep slope."""
     for test in [node.args[0] for node in nodes([expression]) if isinstance(node, Where)]:
         left, right = lines
         side = evaluate(test, left) > 0
@@ -49,7 +49,7 @@ def _at_conditions(expression: Expr, lines: Edge) -> Iterator[Edge]:
 
 
 def _at_the_sharpest_bend(expression: Expr, lines: Edge) -> Edge:
-    """Zooms in on the piece of each line whose rise differs most from its neighbours'."""
+    """Zoom in on the piece of each line whose rise differs most from its neighbours'."""
     left, right = lines
     for pieces in _ZOOMS:
         grid = {key: np.linspace(left[key], right[key], pieces + 1, axis=-1) for key in left}

@@ -13,6 +13,8 @@ from mpflow.symbolic import Array, evaluate
 
 @dataclass(frozen=True)
 class ChainMonitors(Monitors):
+    """Watches the kinetic temperature of a chain, and its energy for each site."""
+
     process: Process
     sampler: ChainSampler
 

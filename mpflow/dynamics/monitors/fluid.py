@@ -15,7 +15,7 @@ from mpflow.symbolic import Array, evaluate
 
 @dataclass(frozen=True)
 class FluidMonitors(Monitors):
-    """A driven fluid heats itself, so only one in equilibrium has a target for its temperature."""
+    """Watches a fluid. A driven one heats itself, so only one in equilibrium has a target for its temperature."""
 
     process: Process
     energies: Energies
@@ -34,7 +34,10 @@ class FluidMonitors(Monitors):
         return {"pair_correlation": structure.distances_of_the_bins(self.energies)}
 
     def final_checks(self, settled: State, last: State) -> dict[str, float]:
-        """`wandering` is the share that left its place. A trap or a lattice of wells holds particles by right."""
+        """The longest `bond`, the crystalline `order`, and the share of particles that are `wandering`.
+
+        The last two are left out in an external field, which may hold particles in their places by right.
+        """
         energies, contents, checks = self.energies, self.energies.contents, {}
         points = positions_in(energies, last)
         if len(contents.bonds):

@@ -51,7 +51,7 @@ class Equivalent:
 
 
 def in_equilibrium(change: BathChange, mechanics: Mechanics) -> Equivalent:
-    """A Gibbs measure does not depend on γ, and more friction at the same noise is a lower temperature."""
+    """The forcing in a Gibbs measure. That does not depend on γ, and more friction at the same noise is colder."""
     return Equivalent(0.0, mechanics.gamma * change.beta, change.mass / 2)
 
 

@@ -16,7 +16,7 @@ from mpflow.symbolic import Expr, Symbol, symbols_in
 
 
 class Ito(Diffusion):
-    """The force of its terms is the drift itself."""
+    """The process whose drift is the force of its terms, and whose diffusion the study gives."""
 
     @property
     def given_diffusion(self) -> Matrix:

@@ -20,7 +20,7 @@ from mpflow.symbolic import Array, Expr, Symbol, Where, apply, coordinates, dot,
 
 
 class Langevin(Process):
-    """Each species has a scheme with its own friction and mass, and a particle takes that of its species."""
+    """The process with inertia. Each species has a step with its own friction and mass, which its particles take."""
 
     form = LangevinEquations
 
@@ -117,7 +117,10 @@ class Langevin(Process):
         return forcing.force
 
     def weight(self, scheme: Scheme, order: int, vector: Vector) -> Expr:
-        """A scheme sees how the forcing changes with its own site. What the other sites add to 𝓛F is put in here."""
+        """One site's increment of the weight.
+
+        A scheme sees how the forcing changes with its own site, and what the other sites add to 𝓛F is put in here.
+        """
         velocities = dict(zip(self.space.positions, self.velocity()[0], strict=True))
         through_others = [self.space.change_through_others(part, velocities) / 2 for part in vector]
         weights = []
@@ -134,7 +137,7 @@ class Langevin(Process):
         return [self.space.in_the_bath * push for push in pushes]
 
     def conjugate(self, forcing: Forcing) -> Expr:
-        """It is φ = β F·M⁻¹p − div_p F."""
+        """The conjugate response φ = β F·M⁻¹p − div_p F."""
         power = dot(forcing.force, self.velocity()[0])
         return number(self.beta) * power - self.space.divergence(forcing.force, self.momenta)
 

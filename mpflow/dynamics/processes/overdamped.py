@@ -16,7 +16,7 @@ from mpflow.symbolic import Expr, Symbol, dot, number
 
 
 class Overdamped(Diffusion):
-    """Each species has a friction of its own."""
+    """The process without inertia, in which each species has a friction of its own."""
 
     @cached_property
     def mobility(self) -> Expr:
@@ -32,12 +32,15 @@ class Overdamped(Diffusion):
         return list((noise * sp.eye(self.space.dimension)).tolist())
 
     def velocity(self) -> tuple[Vector, Expr]:
-        """The noise and any propulsion do not feel a force, so they are left out: they would only add variance."""
+        """The drift and the mobility.
+
+        The noise and any propulsion do not feel a force and would only add variance, so they are left out.
+        """
         is_constant = not any(part.free_symbols for part in self.force)
         return self.drift_under(self.force) if is_constant else self.drift, self.mobility
 
     def conjugate(self, forcing: Forcing) -> Expr | Refusal:
-        """It is φ = −(β F·force + div F)/γ."""
+        """The conjugate response φ = −(β F·force + div F)/γ."""
         if self.space.walls:
             return Refusal("would miss the force on the walls", "use mp2-sliding or static")
         if fields_in(forcing.force):
@@ -46,7 +49,10 @@ class Overdamped(Diffusion):
         return -number(self.beta) * dot(forcing.force, self.drift) - self.mobility * divergence
 
     def parameter_forcing(self, parameter: Symbol, of_the_terms: Vector, around: Surroundings, key: Key) -> Forcing:
-        """Up to its clock, the motion depends on β and the force through their product alone, and not on γ."""
+        """The forcing of a parameter.
+
+        Up to its clock, the motion depends on β and the force through their product alone, and not on γ.
+        """
         of_beta = self.given.shifts[parameter].beta / self.beta
         of_frictions = self.relative_change_of_friction(parameter)
         if around.has_another_clock or (around.is_driven and len(set(of_frictions)) > 1):

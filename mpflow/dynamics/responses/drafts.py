@@ -62,6 +62,7 @@ class Draft:
         return self.observables.index(expression)
 
     def finished(self) -> Responses:
+        """The complete responses, with each observable's offset taken out."""
         beyond_tables = self._beyond_tables() if self.process.study.system.tables else sp.S.Zero
         observables, offsets = zip(*map(self._with_an_offset, self.observables), strict=True)
         return Responses(

@@ -41,7 +41,11 @@ def forcing_of_a_parameter(draft: Draft, parameter: Symbol, key: Key, energies: 
 
 
 def _delta_function(draft: Draft, parameter: Symbol, key: Key, energies: Energies | None) -> Refusal | None:
-    """Only the static estimator does without the forcing. An SDE has no Gibbs measure for that, so it is refused."""
+    """Why a parameter's forcing is no function, or None.
+
+    Only the static estimator does without the forcing, and an SDE has no Gibbs measure for that, so there it is an
+    error.
+    """
     process = draft.process
     if isinstance(process, Ito):
         for part in (*process.given_force, *process.noise_induced_drift):

@@ -38,7 +38,7 @@ def energy_change(draft: Draft, forcing: Forcing) -> Expr | Refusal:
 
 
 def _under_a_parameter(draft: Draft, parameter: Symbol) -> Expr | None:
-    """A change of the mass adds nothing here, since the observables see the momenta stretched instead."""
+    """W for a parameter. A change of the mass adds nothing, since the observables see the momenta stretched instead."""
     process, fix = draft.process, draft.process.given.fix
     if any(part.has(parameter) for term in process.terms if term.energy is None for part in term.force):
         return None
@@ -52,7 +52,10 @@ def _under_a_parameter(draft: Draft, parameter: Symbol) -> Expr | None:
 
 
 def _kinetic_energy(draft: Draft) -> Expr:
-    """In a fluid it is left out unless an observable holds the momenta, since it would only add variance."""
+    """The kinetic part of W.
+
+    A fluid leaves it out unless an observable holds the momenta, since it only adds variance.
+    """
     process = draft.process
     if not isinstance(process.space, Particles):
         return process.space.total(process.kinetic_energy())
@@ -60,6 +63,7 @@ def _kinetic_energy(draft: Draft) -> Expr:
 
 
 def _under_a_force(draft: Draft, force: Vector) -> Expr | None:
+    """W for a force that is a gradient in the positions, or None for any other."""
     process, steady, space = draft.process, draft.steady, draft.process.space
     if any(part.has(p) or space.feels_others(part, p) for part in force for p in process.momenta):
         return None

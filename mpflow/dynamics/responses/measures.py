@@ -46,7 +46,10 @@ def add_the_mobility_tensor(draft: Draft, space: FlatSpace) -> None:
 
 
 def add_the_mobility_of_particles(draft: Draft, space: Particles, has_an_external_field: bool) -> None:
-    """Each particle and direction has its own weight, since one for the whole box would grow noisy with the box."""
+    """Add each species' mobility.
+
+    Each particle and direction has its own weight, since one for the whole box would grow noisy with the box.
+    """
     axes, names = range(space.dimension), space.contents.names
     velocity, at_once = draft.process.velocity()
     draft.observables += velocity
@@ -86,7 +89,10 @@ def add_the_viscosity(draft: Draft, space: Particles, has_an_external_field: boo
 
 
 def add_the_conductance(draft: Draft, space: Line) -> None:
-    """To first order, baths at T ± ΔT/2 are less friction at the hot end and more at the cold one."""
+    """Add a chain's conductance.
+
+    To first order, baths at T ± ΔT/2 are less friction at the hot end and more at the cold one.
+    """
     process, bonds = draft.process, draft.process.terms[0]
     assert isinstance(bonds, ChainBonds)
     ((velocity,), _), through_sites = process.velocity(), [LEFT, RIGHT]

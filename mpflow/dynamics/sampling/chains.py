@@ -109,7 +109,7 @@ def sampler_of(space: Line | OpenLattice, process: Process) -> ChainSampler:
 
 
 def steady_state_of_a_chain(space: Line | OpenLattice, process: Process, sampler: ChainSampler) -> SteadyState:
-    """With both baths at one temperature, a chain has the Gibbs measure."""
+    """Survey a chain. With both baths at one temperature, it has the Gibbs measure."""
 
     def scatter(own: Line | OpenLattice, draws: Draws) -> dict[Symbol, Array]:
         for_positions = draws if isinstance(own, Line) else _DrawsOfSites(draws, own.count)

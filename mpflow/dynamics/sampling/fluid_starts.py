@@ -39,7 +39,7 @@ def _lattice(count: int, box: Array) -> Array:
 
 
 def _chains(energies: Energies, firsts: Array, rng: np.random.Generator) -> Array:
-    """Random walks from the first particle of each."""
+    """Lay out each polymer as a random walk from its first particle."""
     length = energies.count // firsts.shape[1]
     steps = rng.standard_normal((*firsts.shape, length))
     steps *= rng.choice(energies.stretches, steps.shape[1:]) / np.linalg.norm(steps, axis=0)
@@ -48,7 +48,10 @@ def _chains(energies: Energies, firsts: Array, rng: np.random.Generator) -> Arra
 
 
 def _pushed_apart(energies: Energies, points: Array, rng: np.random.Generator) -> Array:
-    """Each overlap, and each bond that is far from its usual lengths, moves its two ends by a part of its excess."""
+    """Remove overlaps.
+
+    Each overlap, and each bond that is far from its usual lengths, moves its two ends by a part of its excess.
+    """
     contents, types = energies.contents, energies.contents.types
     wanted, allowed = (energies.pairs.cores(energies.pair, depth / energies.beta) for depth in (_GENTLE, COMMON))
     wanted = np.where(allowed > 0, wanted, 0)  # a soft core may overlap

@@ -30,7 +30,7 @@ def steady_state_of_a_fluid(space: Particles, process: Process, energies: Energi
     lowest = energies.in_the_field(settled, species).min()
 
     def jumps_at_the_faces(expression: Expr) -> bool:
-        """Only the parts of the faces count to which a particle can be pushed."""
+        """Whether an expression differs between opposite faces of the box, where a particle can be pushed to them."""
         inside, spread = space.unwrapped(expression), dict(typical) | dict(zip(space.positions, anywhere, strict=True))
         scale = np.std(space.evaluate(inside, spread))
         for axis, (q, side) in enumerate(zip(space.positions, space.contents.box, strict=True)):

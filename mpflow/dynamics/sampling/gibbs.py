@@ -141,7 +141,10 @@ def _annealed(energy: Energy, periods: Array, is_confined: bool) -> Array:
         return np.asarray(tether + cooled * rest)
 
     def differential_move(points: Array) -> Array:
-        """Differences between members have the measure's own scales, and can hop between wells."""
+        """Propose a move by the difference of two members.
+
+        It has the measure's own scales, and can hop between wells.
+        """
         spans = points[:, rng.permutation(_POPULATION)] - points[:, rng.permutation(_POPULATION)]
         trial = points + rng.choice([1, 1.7 / size**0.5, 0.7 / size**0.5, 0.1 / size**0.5], _POPULATION) * spans
         return np.where(is_periodic, trial - lengths * np.round(trial / lengths), trial)

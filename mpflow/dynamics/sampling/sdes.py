@@ -93,7 +93,10 @@ def _inside(space: FlatSpace, point: Array) -> Array:
 
 
 def _first_point(space: FlatSpace, linear: Linearisation) -> Array:
-    """The origin. If the equation is singular or still there, it is 1, in the unit where each drift turns back."""
+    """The default start: the origin.
+
+    Where the equation is singular or still there, it is 1, in the unit at which each drift turns back.
+    """
     sde, origin = linear.sde, _inside(space, np.zeros(space.size))
     there = space.state_of(origin[:, None])
     is_regular = np.isfinite(matrix_values([sde.drift], there)).all() and np.isfinite(linear.rates(there)).all()
@@ -117,7 +120,10 @@ def _time_to_feel_the_drift(space: FlatSpace, linear: Linearisation, start: Arra
 
 
 def _in_all_basins(space: FlatSpace, sde: Sde, points: Array) -> Array:
-    """Replicas that all start in one basin would agree with each other, and never show that there are more."""
+    """Move some members to each other stable state.
+
+    Replicas from one basin would agree, and never show that there are more.
+    """
 
     def field(rows: Matrix) -> Callable[[Array], Array]:
         return lambda trial: matrix_values(rows, space.state_of(trial))

@@ -9,6 +9,7 @@ from mpflow.dynamics.schemes.base import Scheme
 
 @cache
 def scheme_named(name: str) -> Scheme:
+    """The scheme that the catalogue lists under this name."""
     entry = catalogue.SCHEMES[name]
     scheme: Scheme = resolve_name(entry.source)(name, entry.order)
     return scheme

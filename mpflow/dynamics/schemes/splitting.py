@@ -17,7 +17,7 @@ def _noise(mechanics: Mechanics, kick: int) -> Vector:
 
 
 class Splitting(Scheme):
-    """Its name is a word, applied from left to right: A moves q, B kicks p, and C is the bath.
+    """A scheme whose name is a word, applied from left to right: A moves q, B kicks p, and C is the bath.
 
     A letter that occurs twice takes h/2 each time. A step costs one force, and d normals for each C.
     """
@@ -38,7 +38,7 @@ class Splitting(Scheme):
         }
 
     def step(self, equations: LangevinEquations) -> Step:
-        """Forces are recomputed only when a B follows a move of the positions."""
+        """One step, in which the forces are worked out again only when a B follows a move of the positions."""
         word, mechanics, refresh = self.name, equations.mechanics, Stage(equations.forces, "force")
         fresh = ends_fresh = word.rindex("B") > word.rindex("A")
         noises = [_noise(mechanics, kick) for kick in range(word.count("C"))]

@@ -11,7 +11,7 @@ from mpflow.symbolic import Array, Expr, Symbol, evaluate, number
 
 
 class Coordinates(FlatSpace):
-    """The whole system is one site, and each variable of a state is an array [replica]."""
+    """A few coordinates, which count as one site. Each variable of a state is an array [replica]."""
 
     def total(self, expression: Expr) -> Expr:
         return expression

@@ -18,7 +18,7 @@ _SAMPLES = 1024  # of each symbol of a local view
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Lattice(FlatSpace):
-    """Each variable of a state is an array [site, replica]. Indices wrap around, and `sites` does their calculus."""
+    """Sites on a ring, whose calculus is done by `sites`. Each variable of a state is an array [site, replica]."""
 
     sites: Sites
 
@@ -26,7 +26,7 @@ class Lattice(FlatSpace):
         return self.sites.summed(expression)
 
     def evaluate(self, expression: Expr, state: State) -> Array:
-        """The result is [site, replica], or [1, replica] if it is the same at every site."""
+        """The values of an expression as the array [site, replica], or [1, replica] if it is the same at every site."""
         return self.sites.evaluate(expression, state)
 
     def step_cost(self, lane_cost: float, force_evaluations: int) -> float:
@@ -60,7 +60,7 @@ class Lattice(FlatSpace):
         return np.array([draws.normal(streams.of_a_starting_momentum(site)) for site in range(self.count)])
 
     def local_views(self, expression: Expr, typical: State) -> Iterator[LocalView]:
-        """At the first, the middle and the last site, with one term of each sum."""
+        """The expression at the first, the middle and the last site, with one term of each sum."""
         seen = set()
         for coordinate in self.representatives():
             plain, variables = self._as_plain(self.sites.at(expression, sp.Integer(coordinate.row + 1)))
@@ -114,7 +114,7 @@ class OpenLattice(Lattice):
     has_fixed_ends: bool
 
     def _is_inside(self, side: int) -> Expr:
-        """Positive at each site that has another site on this side, which is 1 for the right and −1 for the left."""
+        """An expression that is positive at each site with another on this side, which is 1 for right and −1 for left."""
         return self.count - SITE if side > 0 else SITE - 1
 
     def neighbour(self, variable: Symbol, side: int) -> Expr:

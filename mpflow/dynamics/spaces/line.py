@@ -26,7 +26,10 @@ def shift_of(symbol: Symbol) -> tuple[Symbol, int]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Line(Space):
-    """Each variable of a state is an array [site]. With `has_fixed_ends`, a bond ties each end site to a wall."""
+    """Sites in a row, with each variable an array [site].
+
+    With `has_fixed_ends`, a bond ties each end site to a wall.
+    """
 
     has_fixed_ends: bool
 
@@ -43,7 +46,7 @@ class Line(Space):
         return Where(-side * END, 0, value)
 
     def total(self, expression: Expr) -> Expr:
-        """The kernel sums whatever it reads over the sites."""
+        """The expression itself, since the kernel sums whatever it reads over the sites."""
         return expression
 
     def evaluate(self, expression: Expr, state: State) -> Array:
@@ -73,7 +76,7 @@ class Line(Space):
         return any(expression.has(self.neighbour(variable, side)) for side in _PREFIXES)
 
     def local_views(self, expression: Expr, typical: State) -> Iterator[LocalView]:
-        """At the first, a middle and the last site."""
+        """The expression at the first, a middle and the last site."""
         fixed = self.fixed_fields(3)
         for site in range(3):
             plain = expression.xreplace({symbol: int(values[site]) for symbol, values in fixed.items()})
@@ -82,7 +85,7 @@ class Line(Space):
             yield LocalView(sp.sympify(plain), states, variables)
 
     def fixed_fields(self, count: int | None = None) -> dict[Symbol, Array]:
-        """Where the ends are, in this chain or in one of `count` sites."""
+        """The variables that mark the ends, in this chain or in one of `count` sites."""
         end, has_left, has_right = np.zeros(count or self.count), *np.ones((2, count or self.count))
         end[0], end[-1] = 1, -1
         has_left[0] = has_right[-1] = self.has_fixed_ends

@@ -49,7 +49,7 @@ def tree_of(contents: Configuration, points: Array) -> Any:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Particles(Space):
-    """Each variable of a state is an array [particle].
+    """The particles of one replica. Each variable of a state is an array [particle].
 
     Attributes:
         contents: The box, the species and the bonds.
@@ -100,14 +100,17 @@ class Particles(Space):
             yield LocalView(one, states, {symbol: symbol for symbol in states})
 
     def along(self, expression: Expr, velocities: Mapping[Symbol, Expr]) -> Expr:
-        """A reading is linear in its sums over the box, so the derivative goes inside them."""
+        """The directional derivative.
+
+        A reading is linear in its sums over the box, so the derivative goes inside them.
+        """
         along_one_particle = super().along
         if not expression.has(Summed):
             return along_one_particle(expression, velocities)
         return expression.replace(Summed, lambda inner: self.total(along_one_particle(inner, velocities)))
 
     def change_through_others(self, expression: Expr, velocities: Mapping[Symbol, Expr]) -> Expr:
-        """A sum over partners has no derivative in the kernel, so its change over the last step stands in."""
+        """A sum over partners has no derivative in the kernel, so its change over the last step stands in for one."""
         return sp.Add(*(expression.diff(field) * (field - earlier(field)) for field in fields_in([expression])))
 
     def feels_others(self, expression: Expr, variable: Symbol) -> bool:
@@ -122,7 +125,7 @@ class Particles(Space):
         return {SPECIES: self.contents.types, TAGGED: tagged}
 
     def always_kept(self, variables: Sequence[Symbol]) -> Sequence[Symbol]:
-        """The monitors and the checks for divergence read all but the fields and their earlier values."""
+        """All variables but the fields and their earlier values, since the monitors and the checks read them."""
         return [SPECIES, *(symbol for symbol in variables if _FIELD not in symbol.name)]
 
     def step_cost(self, lane_cost: float, force_evaluations: int) -> float:

@@ -137,7 +137,7 @@ class Interaction:
         return node.func(*map(self._hoisted, node.args))
 
     def cores(self, energy: Expr, depth: float) -> Array:
-        """By species, the distance at which the energy has risen that far above its least. 0 where it never does."""
+        """For each pair of species, the distance at which the energy is `depth` above its least, or 0 if it never is."""
         distances = self.inward()
         energies = np.nan_to_num(self.values(energy, distances), nan=math.inf, posinf=math.inf)
         is_high = energies > np.minimum.accumulate(energies, axis=-1) + depth

@@ -26,13 +26,13 @@ class Term(ABC):
     @property
     @abstractmethod
     def energy(self) -> Expr | None:
-        """Its energy, or None if its force is no gradient. In a fluid this is one particle's share."""
+        """The term's energy, or None if its force is no gradient. In a fluid this is one particle's share."""
 
     @property
     @abstractmethod
     def force(self) -> Vector:
-        """Its force on one site or particle."""
+        """The term's force on one site or particle."""
 
     @abstractmethod
     def derivative(self, parameter: Symbol) -> "Term":
-        """Its derivative in a parameter, which is again a term."""
+        """The term's derivative in a parameter, which is again a term."""

@@ -32,7 +32,7 @@ class ChainBonds(Term):
 
     @cached_property
     def energy(self) -> Expr:
-        """Each site counts its right bond, and the first site its bond to the wall too."""
+        """The energy of all bonds. Each site counts its right bond, and the first site its bond to the wall too."""
         space, left = self.space, self._of_the_bond(self.formula, LEFT)
         to_the_wall = space.where_bonded(LEFT, left) - space.where_inside(LEFT, left)
         return space.total(space.where_bonded(RIGHT, self._of_the_bond(self.formula, RIGHT)) + to_the_wall)

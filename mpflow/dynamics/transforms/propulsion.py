@@ -22,7 +22,7 @@ _TINY = 1e-60
 
 
 class Propulsion(Transform):
-    """Each particle is pushed along its heading with the force that gives a free one the study's `speed`."""
+    """Pushes each particle along its heading, with the force that gives a free one the study's `speed`."""
 
     def __init__(self, process: Process) -> None:
         self._process, given, axes = process, process.given, range(process.space.dimension)

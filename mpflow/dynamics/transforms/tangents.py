@@ -20,12 +20,15 @@ def tangents_of(variables: Iterable[Symbol], forcing: int) -> dict[Symbol, Expr]
 
 
 def variables_of(step: Step) -> list[Symbol]:
-    """All that a step assigns to."""
+    """Every variable that a step assigns to."""
     return list(dict.fromkeys(symbol for stage in (step.forces, *step.stages) for symbol in stage.updates))
 
 
 def with_tangents(space: Space, plain: Step, driven: Step, weights: Sequence[Expr]) -> Step:
-    """`weights` has one site's increment a·G for each forcing, in the state before the step and its tangents."""
+    """The step with a tangent for each forcing.
+
+    `weights` has one site's increment a·G for each, in the state before the step and its tangents.
+    """
     undriven = {strength(forcing): sp.S.Zero for forcing in range(len(weights))}
     shifts: dict[Symbol, Expr] = {}
     velocities = []

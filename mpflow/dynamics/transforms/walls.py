@@ -17,7 +17,7 @@ _TINY = 1e-300
 
 
 class SpecularReflection(Transform):
-    """Each free flight is exact: what has passed a wall is mirrored, and its momentum is turned round."""
+    """Reflects a motion with inertia exactly: what has passed a wall is mirrored, and its momentum is turned round."""
 
     def step(self, step_of: StepOf, process: Process, forcings: Sequence[Forcing]) -> Step:
         step, walls = step_of(process), process.space.walls
@@ -34,7 +34,7 @@ class SpecularReflection(Transform):
 
 @dataclass(frozen=True)
 class ConormalReflection(Transform):
-    """A step beyond a wall is mirrored along σσᵀn, which lets no probability through where noises are correlated.
+    """Mirrors a step beyond a wall along σσᵀn, which lets no probability through where noises are correlated.
 
     The noise vanishes at the `degenerate` walls. A mirror's bias would be of a broken order there, so the distance
     from such a wall is drawn from the log-normal that has the mean and the variance of Euler's step.

@@ -8,7 +8,10 @@ _NAME_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?')
 
 
 def periodic_axes(header: str) -> list[bool]:
-    """PLUMED has a line `#! SET periodic_NAME true` for each axis. Colvars has `# lower width bins 1` after a count."""
+    """For each variable, whether the header calls it periodic.
+
+    PLUMED has a line `#! SET periodic_NAME true` for each, and Colvars has `# lower width bins 1` after a count.
+    """
     if (fields := re.search(r"(?m)^#! *FIELDS(.*)", header)) and "periodic_" in header:
         names = fields[1].split()[:2]
         return [bool(re.search(rf"SET +periodic_{re.escape(name)} +true", header)) for name in names]
@@ -52,7 +55,7 @@ def _readings(line: str) -> list[list[str]]:
 
 
 def _names_for_grace(header: str, count: int) -> list[str]:
-    """GROMACS writes .xvg files, with a label for each axis and a legend for each set of values."""
+    """The names in an .xvg file of GROMACS, which has a label for each axis and a legend for each set of values."""
     labels = dict(re.findall(r'(?m)^@\s*([xy])axis\s+label\s+"([^"]*)"', header))
     legends = re.findall(r'(?m)^@\s*s\d+\s+legend\s+"([^"]*)"', header) or [labels.get("y", "")]
     return [labels.get("x") or "x", *legends] if len(legends) == count - 1 and all(legends) else []

@@ -87,7 +87,7 @@ def with_files_read(system: Any) -> tuple[Any, FilesRead]:
 
 
 def _in_full(entry: Any) -> Mapping[str, Any]:
-    """A path alone is short for {file: path}."""
+    """An entry as a mapping. A path alone is short for {file: path}."""
     return entry if isinstance(entry, Mapping) else {"file": entry}
 
 

@@ -1,4 +1,4 @@
-"""A table's file to its rows of numbers, in whatever dialect its program or its spreadsheet wrote it."""
+"""Reads a table's file into rows of numbers, in whatever dialect its program or its spreadsheet wrote it."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -96,7 +96,7 @@ def _text(path: Path) -> str:
 
 
 def _is_like_a_row(line: str, words: list[str]) -> bool:
-    """A title may hold a number too, but seldom this many, and then a whole one."""
+    """Whether a line above the data is a damaged row. A title may hold a number too, but seldom this many."""
     numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
     has_digits = re.search(r"\d[.,]\d", line) or all(re.search(r"\d", word) for word in words)
     return bool(has_digits) and 2 * numbers >= len(words)

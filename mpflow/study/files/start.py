@@ -107,7 +107,7 @@ def _species_of_the_study(fluid: Mapping[str, Any], labelling: Labelling) -> lis
 
 
 def _in_the_box_of_the_study(path: Path, frame: Frame, fluid: Mapping[str, Any]) -> Frame:
-    """A file with no box has no corner either. Its positions are kept, unless they fill a box that starts at 0."""
+    """Put a frame with no box into the study's. Its positions are kept, unless they fill a box that starts at 0."""
     try:
         if fluid.get("box") is not None:
             sides = list(fields.list_of(fields.positive, 3)(fluid["box"]))

@@ -89,7 +89,10 @@ def _named_like(table: str, rows: Rows) -> int | None:
 
 
 def _variables(path: Path, rows: Rows, value: int | None) -> list[int]:
-    """They are the first columns, but for row numbers and the values. There are two if the first one repeats."""
+    """The columns of the variables: the first ones, but for row numbers and values.
+
+    There are two if the first repeats.
+    """
     if (rows.variables or 0) > 2:
         raise ValueError(f"{path} has {rows.variables} variables, and a table has one or two")
     first = 1 if value != 1 and _has_row_numbers(rows) else 0
