@@ -8,7 +8,7 @@ from timing import ROOT
 import mpflow
 from mpflow.analysis.tables import has_doubts, with_error
 from mpflow.batches.trajectories import Trajectories
-from mpflow.batches.worker import steppers
+from mpflow.batches.worker import propagators
 from mpflow.planning.grid import Grid
 from mpflow.plots import style
 from mpflow.study.schema import points_of
@@ -20,10 +20,10 @@ LAG, LAGS = 10, 1000  # a time that is long beside the window, and how many of t
 def diffusion(point: mpflow.Study) -> tuple[float, float]:
     """From the growth of the squared displacement between one lag and two, with its standard error."""
     (cell,) = Grid(point.replace(estimators="mp2-sliding")).cells()
-    run, steps, places = Trajectories(cell, *steppers(cell), 0, 1), round(LAG / cell.schedule.timestep), []
+    run, steps, places = Trajectories(cell, *propagators(cell), 0, 1), round(LAG / cell.schedule.timestep), []
     for lag in range(LAGS):
         run.paths.advance(lag * steps, steps, None)
-        places.append(np.array([run.paths.state()[q] for q in run.wiring.model.space.positions]))
+        places.append(np.array([run.paths.state()[q] for q in run.layout.model.space.positions]))
     moves = np.diff(places, axis=0)[1:]
     first, second = moves[::2], moves[1::2]
     samples = ((first + second) ** 2 - (first**2 + second**2) / 2).mean(axis=(1, 2)) / (2 * LAG)

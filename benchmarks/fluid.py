@@ -20,7 +20,7 @@ from timing import announce, interleaved, ratio, timed
 
 import mpflow
 from mpflow.batches.trajectories import Trajectories
-from mpflow.batches.worker import steppers
+from mpflow.batches.worker import propagators
 from mpflow.kernels import threads
 from mpflow.kernels.jit import register_width
 from mpflow.planning.grid import Grid
@@ -41,7 +41,7 @@ def run_of(particles: int, is_mixed: bool = False, **lengths: float) -> Trajecto
     study = {"system": {"fluid": fluid, "beta": 1 / TEMPERATURE}, "measure": "mobility", "timesteps": TIMESTEP}
     study |= {"replicas": 2, "time": 2000, "window": 4, "burn_in": SETTLING * TIMESTEP} | lengths
     (cell,) = Grid(mpflow.Study(**study)).cells()
-    return Trajectories(cell, *steppers(cell), 0, 1)
+    return Trajectories(cell, *propagators(cell), 0, 1)
 
 
 def settled(particles: int, is_mixed: bool = False) -> Trajectories:
@@ -49,10 +49,10 @@ def settled(particles: int, is_mixed: bool = False) -> Trajectories:
     return run
 
 
-def ours(run: Trajectories, team: int = 1) -> float:
+def ours(run: Trajectories, cores: int = 1) -> float:
     """Seconds for each particle-step."""
-    steps = max(PARTICLE_STEPS // (count := run.wiring.model.space.count), 200)
-    with threads.sharing(team):
+    steps = max(PARTICLE_STEPS // (count := run.layout.model.space.count), 200)
+    with threads.sharing(cores):
         return timed(lambda: run.advance(steps)) / (count * steps)
 
 
@@ -69,7 +69,7 @@ def speed() -> None:
     )
     for count in (1000, 32_000):
         run, steps = settled(count), max(PARTICLE_STEPS // count // 160, 1) * 80
-        space, physics = run.wiring.model.space, {"timestep": TIMESTEP, "temperature": TEMPERATURE}
+        space, physics = run.layout.model.space, {"timestep": TIMESTEP, "temperature": TEMPERATURE}
         points = np.array([run.paths.state()[q] for q in space.positions])
         with tempfile.TemporaryDirectory() as scratch:
             side = space.contents.box[0]
@@ -89,7 +89,7 @@ def speed() -> None:
 
 def two_threads() -> None:
     run = settled(32_000)
-    one, two = interleaved({team: partial(ours, run, team) for team in (1, 2)}, 7).values()
+    one, two = interleaved({cores: partial(ours, run, cores) for cores in (1, 2)}, 7).values()
     print(f"\n32 000 particles on 2 threads are {ratio(one, two)} times as fast as on 1")
 
 

@@ -19,7 +19,7 @@ from timing import ROOT, WORK, added_cost, announce, command_line, interleaved, 
 
 import mpflow
 from mpflow.batches.trajectories import Trajectories
-from mpflow.batches.worker import compute, steppers
+from mpflow.batches.worker import compute, propagators
 from mpflow.cluster.collect import Collector
 from mpflow.cluster.pool import choose_pool
 from mpflow.kernels.paths import Paths
@@ -36,7 +36,7 @@ def cell_of(study: dict[str, Any]) -> Cell:
 def bare_kernel(replicas: int, study: dict[str, Any] = WORK) -> float:
     """Seconds for each replica in the compiled step alone: no start, no moments, no cluster and no store."""
     cell = cell_of(study)
-    paths, schedule = Trajectories(cell, *steppers(cell), 0, 1024).paths, cell.schedule
+    paths, schedule = Trajectories(cell, *propagators(cell), 0, 1024).paths, cell.schedule
     start = time.perf_counter()
     for _ in range(replicas // 1024):
         paths.advance(0, schedule.burn_in, None)

@@ -13,7 +13,7 @@ from timing import ROOT, announce, interleaved, ratio, timed
 
 import mpflow
 from mpflow.batches.trajectories import Trajectories
-from mpflow.batches.worker import steppers
+from mpflow.batches.worker import propagators
 from mpflow.planning.grid import Grid
 
 LORENZ = yaml.safe_load((ROOT / "config/gallery/lorenz96.yaml").read_text(encoding="utf-8"))
@@ -56,7 +56,7 @@ def step_timer(size: int) -> partial[float]:
     """Seconds for one replica's step."""
     lengths = {"timesteps": 0.005, "time": 1e5, "window": 4, "burn_in": 0.1}
     (cell,) = Grid(mpflow.Study(**lorenz(size) | lengths)).cells()
-    run, steps = Trajectories(cell, *steppers(cell), 0, 8), int(SITE_STEPS / (8 * size))
+    run, steps = Trajectories(cell, *propagators(cell), 0, 8), int(SITE_STEPS / (8 * size))
     run.advance(50)
     return partial(lambda: timed(partial(run.advance, steps)) / (8 * steps))
 

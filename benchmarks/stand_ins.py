@@ -29,7 +29,7 @@ SECONDS = 320
 def wait(row: Row, size: int, task: dict[str, Any]) -> Answer:
     """For as long as the work is modelled to take. Rows and checkpoints have their real sizes."""
     cell, worker = Cell.from_plain(task["cell"]), get_worker().address
-    if not cell.has_legs:
+    if not cell.has_checkpoints:
         time.sleep(sum(count for _, count in task["batches"]) * cell.seconds)
         return Answer([Row(row.contents, row.values.copy()) for _ in task["batches"]], None, worker)
     if isinstance(task["start"], np.ndarray):
@@ -95,16 +95,16 @@ def drive(cell: Cell, by_tolerance: bool, seconds: float = SECONDS) -> str:
     """What client, scheduler and store cost, all of which are in this process."""
     from mpflow.batches.stopping import replicas_wanted
     from mpflow.batches.trajectories import Trajectories
-    from mpflow.batches.worker import compute, steppers
+    from mpflow.batches.worker import compute, propagators
     from mpflow.cluster.collect import Collector
     from mpflow.cluster.job import Job
     from mpflow.records.plan import PlannedCell, Target
     from mpflow.storage.batches import ZarrStore
 
     row, size, threads = Row.of({}), 0, PROCESSES * WORKERS * THREADS
-    if cell.has_legs:
-        run = Trajectories(cell, *steppers(cell), 0, 1)
-        at_the_marks = run.paths.tally.totals().nbytes * len(cell.schedule.marks)
+    if cell.has_checkpoints:
+        run = Trajectories(cell, *propagators(cell), 0, 1)
+        at_the_marks = run.paths.accumulators.totals().nbytes * len(cell.schedule.marks)
         size, target = sum(array.nbytes for array in run.save().values()) + at_the_marks, Target(threads)
     else:
         row = Row.of(compute(cell, 0, 256) or {})
@@ -127,7 +127,6 @@ def drive(cell: Cell, by_tolerance: bool, seconds: float = SECONDS) -> str:
     peaks = ", ".join(f"{part.max():.0f}" for part in np.array_split(pool.megabytes, 4))
     memory = f"peak MB in each quarter of the tasks: {peaks}"
     about = f"{threads} threads, {pool.worked / threads / seconds:.0%} of whose time came back"
-    return (
-        f"{each:.2f} ms for each second of their work; {about}; {memory}"
-        + f"; a state has {size / 1e6:.0f} MB" * bool(size)
+    return f"{each:.2f} ms for each second of their work; {about}; {memory}" + (
+        f"; a state has {size / 1e6:.0f} MB" if size else ""
     )

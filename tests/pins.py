@@ -8,7 +8,7 @@ from support import DATA
 
 from mpflow import Study
 from mpflow.batches.trajectories import Trajectories
-from mpflow.batches.worker import steppers
+from mpflow.batches.worker import propagators
 from mpflow.planning.grid import checked
 
 _LISTED = yaml.safe_load((DATA / "pinned_studies.yaml").read_text(encoding="utf-8"))
@@ -25,29 +25,28 @@ def put(paths, state):
         if np.shares_memory(values, paths.arrays["state"]):
             values[...] = state[name]
         else:
-            row = [symbol.name for symbol in paths.stepper.program.state].index(name)
+            row = [symbol.name for symbol in paths.propagator.program.state].index(name)
             paths.arrays["state"][0, row, ..., :1] = state[name]
 
 
 def two_steps(name, state=None):
     """The state before, and by name each coordinate after, each observable's sum, and the sums of each estimator."""
     (cell,) = checked(Study(**STUDIES[name])).cells()
-    run = Trajectories(cell, *steppers(cell), 0, 1)
+    run = Trajectories(cell, *propagators(cell), 0, 1)
     state = state or {key: values.tolist() for key, values in coordinates(run.paths).items()}
     found = {}
     for copy, paths in enumerate(run.copies):
         put(paths, state)
         paths.advance(0, 2, 0)
         found |= {f"{key} of copy {copy}": values.ravel().tolist() for key, values in coordinates(paths).items()}
-    wiring, totals = run.wiring, run.paths.tally.totals()
-    observables, offsets = wiring.model.responses.observables, wiring.model.responses.offsets
-    for index, response in enumerate(wiring.model.responses):
-        rows = [response.pairs[0][1], *[response.explicit] * (response.explicit is not None)]
+    layout, totals = run.layout, run.paths.accumulators.totals()
+    observables, offsets = layout.model.responses.observables, layout.model.responses.offsets
+    for index, response in enumerate(layout.model.responses):
+        rows = [row for row in (response.pairs[0][1], response.explicit) if row is not None]
         found[f"response {index}"] = np.concatenate([totals[row] + 2 * offsets[row] for row in rows]).tolist()
-    for (estimator, forcing, observable), taps in wiring.taps.items():
-        if taps.sources:
-            found[f"{estimator} {forcing} {observable}"] = totals[len(observables) + taps.sources[-1]].tolist()
-            found[f"{estimator} {forcing} {observable}"] += totals[len(observables) + taps.sources[0]].tolist() * (
-                estimator != "static"
-            )
+    for (estimator, forcing, observable), places in layout.places.items():
+        if places.sources:
+            sources = places.sources[-1:] if estimator == "static" else (places.sources[-1], places.sources[0])
+            sums = np.concatenate([totals[len(observables) + source] for source in sources])
+            found[f"{estimator} {forcing} {observable}"] = sums.tolist()
     return state, found

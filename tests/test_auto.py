@@ -42,7 +42,7 @@ MOBILITY = {"system": {"potential": "2*cos(2*q1)", "period": "2*pi"}, "measure":
     [
         ("double-well", -0.828594, "static", 500),
         ("deep-wells", 0.779102, "replica exchange", 256),
-        ("muller-brown", -0.00240956, "leaps between", 1000),
+        ("muller-brown", -0.00240956, "Metropolis–Hastings moves between", 1000),
         ("ten-coupled", 0.374013, "control variates", 8000),
     ],
 )
@@ -63,7 +63,7 @@ def test_independence_moves_keep_the_weights_of_wells_of_unlike_widths(dynamics)
 
     system = {"potential": potential, "dynamics": dynamics}
     found = run(AUTO, system=system, forcing=1, observables="q1", replicas=256)
-    assert "leaps between 3 wells" in found["method"].item()
+    assert "Metropolis–Hastings moves between 3 wells" in found["method"].item()
     assert_right(found, response(energy, lambda q: q, lambda q: -q, -12, 12), 0.01)
 
 

@@ -37,7 +37,7 @@ from mpflow.batches import sizing
 from mpflow.cluster import clients, pacing
 from mpflow.cluster.clients import local_client, remote_client
 from mpflow.cluster.collect import Collector
-from mpflow.cluster.flights import Flights
+from mpflow.cluster.in_progress import TasksInProgress
 from mpflow.cluster.job import Job
 from mpflow.cluster.pool import DaskPool, Pool, _refuse_other_versions
 from mpflow.kernels.jit import register_width
@@ -201,24 +201,6 @@ def test_a_local_cluster_listens_on_loopback_alone():
     assert listening == {"127.0.0.1"}
 
 
-@pytest.mark.parametrize(("time_to_live", "expected"), [(None, 1.6), ("300s", 1.6), ("10s", 1)])
-def test_many_workers_beat_more_slowly_but_well_within_their_time_to_live(time_to_live, expected):
-    import dask
-    from distributed import LocalCluster
-
-    local = {"protocol": "tcp://", "host": clients.LOOPBACK, "processes": False}
-    local |= dict.fromkeys(("dashboard_address", "worker_dashboard_address"), f"{clients.LOOPBACK}:0")
-    with (
-        clients.quiet_dask(),
-        dask.config.set({"distributed.scheduler.worker-ttl": time_to_live}),
-        LocalCluster(n_workers=8, threads_per_worker=1, **local) as cluster,
-        clients.client_beside(cluster) as client,
-    ):
-        worker = cluster.workers[0]
-        client.sync(worker.heartbeat)
-        assert worker.periodic_callbacks["heartbeat"].callback_time == pytest.approx(1000 * expected)
-
-
 def test_a_cluster_keeps_nothing_of_the_tasks_that_have_ended():
     tasks, size = 50, 400_000
     with DaskPool(lambda: local_client(1)) as pool:
@@ -229,7 +211,7 @@ def test_a_cluster_keeps_nothing_of_the_tasks_that_have_ended():
             gc.collect()
 
 
-def test_tasks_in_flight_are_bounded():
+def test_tasks_in_progress_are_bounded():
     class Stalled(Pool):
         """The first task never ends, and all the others end at once."""
 
@@ -263,7 +245,7 @@ def test_batches_in_groups_give_the_same_digits(tmp_path, monkeypatch):
     monkeypatch.setattr(sizing, "_SECOND", 1e7)  # many small batches
     study = LONG | {"replicas": 30_001}
     monkeypatch.setattr(pacing, "_THREADS_A_SECOND", 0.01)
-    monkeypatch.setattr(pacing, "tasks_in_flight", lambda *_: 2)
+    monkeypatch.setattr(pacing, "tasks_in_progress", lambda *_: 2)
     sizes, submit = [], DaskPool.submit
 
     def counted(pool, function, task, worker):
@@ -322,16 +304,16 @@ def test_the_version_check_sends_no_bytecode():
 
 
 @pytest.fixture
-def in_legs(monkeypatch):
+def with_checkpoints(monkeypatch):
     """A study whose batches take several tasks each, as a large fluid's do."""
-    for name, value in {"_UNBROKEN_SECONDS": 0, "_LEG_SECONDS": 0, "_SHORTEST_LEG": 1111}.items():
+    for name, value in {"_UNBROKEN_SECONDS": 0, "_INTERVAL_SECONDS": 0, "_SHORTEST_INTERVAL": 1111}.items():
         monkeypatch.setattr(sizing, name, value)
     monkeypatch.setattr(sizing, "_SECOND", 5e5)  # so that a batch is one group of replicas
     monkeypatch.setattr(pacing, "_LONGEST_TASK", 0)
     return PENDULUM | {"time": 2000, "replicas": 300}
 
 
-def test_the_state_of_a_long_batch_stays_on_its_worker(in_legs, tmp_path, monkeypatch):
+def test_the_state_of_a_long_batch_stays_on_its_worker(with_checkpoints, tmp_path, monkeypatch):
     starts, submit = [], DaskPool.submit
 
     def watched(pool, function, task, worker):
@@ -341,30 +323,30 @@ def test_the_state_of_a_long_batch_stays_on_its_worker(in_legs, tmp_path, monkey
     monkeypatch.setattr(DaskPool, "submit", watched)
     monkeypatch.setattr(pacing, "seconds_between_checkpoints", lambda *_: 1e3)
     monkeypatch.setattr(ZarrStore, "put_checkpoint", lambda *_: pytest.fail("a checkpoint was sent before its time"))
-    assert digits(mpflow.run(in_legs, tmp_path, workers=1)) == digits(run(in_legs))
+    assert digits(mpflow.run(with_checkpoints, tmp_path, workers=1)) == digits(run(with_checkpoints))
     assert set(starts) == {type(None), str}
 
 
-def test_workers_of_different_vector_widths_finish_one_run_together(in_legs, scheduler, monkeypatch):
+def test_workers_of_different_vector_widths_finish_one_run_together(with_checkpoints, scheduler, monkeypatch):
     """The state goes to each worker in turn. Without FMA the last bits differ, so the motion is linear."""
     address, add_worker, _ = scheduler
     add_worker("wide")
     add_worker("narrow", env=ENVIRONMENT | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""})
-    study = in_legs | {"system": {"potential": "q1**2/2"}, "observables": "q1"}
+    study = with_checkpoints | {"system": {"potential": "q1**2/2"}, "observables": "q1"}
     with remote_client(address) as client:
         client.wait_for_workers(2, timeout=120)
         both = client.nthreads().keys()
         turns = itertools.cycle(both)
-        monkeypatch.setattr(Flights, "_should_leave", lambda *_: True)
-        monkeypatch.setattr(Flights, "_idlest_worker", lambda _: next(turns))
+        monkeypatch.setattr(TasksInProgress, "_should_leave", lambda *_: True)
+        monkeypatch.setattr(TasksInProgress, "_idlest_worker", lambda _: next(turns))
         found = mpflow.run(study, client=client)
         assert len(set(client.run(register_width).values())) == 2
     np.testing.assert_allclose(found["estimate"], run(study)["estimate"], rtol=1e-4)
 
 
-def test_workers_that_are_killed_at_random_change_no_digit(in_legs, scheduler, tmp_path):
+def test_workers_that_are_killed_at_random_change_no_digit(with_checkpoints, scheduler, tmp_path):
     address, add_worker, _ = scheduler
-    rng, study = random.Random(1), in_legs | {"replicas": 1500}
+    rng, study = random.Random(1), with_checkpoints | {"replicas": 1500}
 
     def havoc():
         with remote_client(address) as watcher:

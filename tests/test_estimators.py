@@ -5,7 +5,7 @@ import pytest
 from support import PENDULUM, ROOT, SPLITTINGS, STANDARD_ERRORS, assert_agrees, digits, reference_table, run
 
 from mpflow import StudyError
-from mpflow.batches import wiring, worker
+from mpflow.batches import layout, worker
 from mpflow.dynamics.equations import Mechanics
 from mpflow.dynamics.schemes import splitting
 from mpflow.dynamics.spaces.base import Space
@@ -47,7 +47,7 @@ def test_every_scheme_and_estimator_has_its_exact_means(scheme):
 
 @pytest.fixture
 def fresh_kernels():
-    caches = (wiring.wire, worker._steppers)
+    caches = (layout.lay_out, worker._propagators)
     for cache in caches:
         cache.cache_clear()
     yield

@@ -10,7 +10,7 @@ from mpflow import Study, StudyError
 from mpflow.analysis.tables import estimates_csv
 from mpflow.batches import sizing
 from mpflow.batches.trajectories import Trajectories
-from mpflow.batches.worker import compute, steppers
+from mpflow.batches.worker import compute, propagators
 from mpflow.cluster import pacing
 from mpflow.dynamics.physics import build
 from mpflow.storage.batches import ZarrStore
@@ -51,7 +51,7 @@ def test_listed_forces_equal_the_sum_over_all_pairs(count, reach, shift, steps, 
     cutoff = reach * box
     fluid = {"particles": count, "density": 1, "pair": "exp(-r**2)", "cutoff": cutoff, "shift": shift}
     (cell,) = cells_of(Study(**GAS | {"system": {"fluid": fluid}, "timesteps": 0.02}))
-    paths, fluid = Trajectories(cell, *steppers(cell), 0, 1).paths, build(cell.physics)
+    paths, fluid = Trajectories(cell, *propagators(cell), 0, 1).paths, build(cell.physics)
     rng = np.random.default_rng(seed)
     for q in fluid.positions:  # about a corner of the box, and in several of its images
         paths.state()[q][:] = box * (crowding * rng.uniform(-0.5, 0.5, count) + rng.integers(-2, 3, count))
@@ -114,7 +114,7 @@ def test_the_lennard_jones_viscosity():
 def test_a_hundred_thousand_particles_start_safely():
     system = SMALL["system"] | {"fluid": SMALL["system"]["fluid"] | {"particles": 100_000}}
     (cell,) = cells_of(Study(**SMALL | {"system": system, "estimators": None}))
-    paths = Trajectories(cell, *steppers(cell), 0, 1).paths
+    paths = Trajectories(cell, *propagators(cell), 0, 1).paths
     paths.advance(0, 10, None)
     assert 1 < build(cell.physics).monitors.read(paths.state())["temperature"] < 1.5
 
@@ -125,7 +125,7 @@ def test_a_box_too_small_for_the_cutoff_is_refused():
 
 
 def test_a_replica_resumes_from_its_checkpoint_to_the_same_digits(tmp_path, monkeypatch, capsys):
-    for name, value in {"_UNBROKEN_SECONDS": 0, "_LEG_SECONDS": 0, "_SHORTEST_LEG": 333}.items():
+    for name, value in {"_UNBROKEN_SECONDS": 0, "_INTERVAL_SECONDS": 0, "_SHORTEST_INTERVAL": 333}.items():
         monkeypatch.setattr(sizing, name, value)
     fresh = digits(run(SMALL))
     monkeypatch.setattr(pacing, "MOST_UNSAVED", 0)
@@ -147,11 +147,11 @@ def test_a_replica_resumes_from_its_checkpoint_to_the_same_digits(tmp_path, monk
 
 
 def test_a_checkpoint_holds_the_whole_state():
-    """Against a run that stays in memory, with the same legs."""
+    """Against a run that stays in memory, with the same checkpoints."""
     (cell,) = cells_of(Study(**SMALL))
-    kept = Trajectories(cell, *steppers(cell), 0, 1)
+    kept = Trajectories(cell, *propagators(cell), 0, 1)
     kept.advance(777)
-    restored = Trajectories(cell, *steppers(cell), 0, 1)
+    restored = Trajectories(cell, *propagators(cell), 0, 1)
     restored.restore({name: array.copy() for name, array in kept.save().items()})
     assert kept.advance(10**6) and restored.advance(10**6)
     assert kept.sums.keys() == compute(cell, 0, 1).keys()

@@ -23,7 +23,7 @@ from support import (
 import mpflow
 from mpflow import Study, StudyError
 from mpflow.batches.trajectories import Trajectories
-from mpflow.batches.worker import steppers
+from mpflow.batches.worker import propagators
 from mpflow.dynamics.physics import build
 from mpflow.dynamics.spaces.species import Summed
 from mpflow.kernels import threads
@@ -40,7 +40,7 @@ SHORT = {"timesteps": 0.004, "replicas": 2, "time": 4, "window": 0.4, "burn_in":
 
 def trajectories(study):
     (cell,) = cells_of(Study(**study))
-    return Trajectories(cell, *steppers(cell), 0, 1), build(cell.physics)
+    return Trajectories(cell, *propagators(cell), 0, 1), build(cell.physics)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from scipy import stats
 from support import ENVIRONMENT, PENDULUM, ROOT, STANDARD_ERRORS, cells_of, command, digits, run
 
 from mpflow import Study
-from mpflow.batches.worker import steppers
+from mpflow.batches.worker import propagators
 from mpflow.kernels import functions
 from mpflow.kernels.jit import Kernel, register_width
 from mpflow.kernels.random import Seeds, box_muller, radial_and_angular, splitmix64, xoshiro256pp
@@ -127,7 +127,7 @@ def test_functions_pass_on_what_is_not_finite(name):
 
 def test_the_step_is_vector_code():
     cell = cells_of(Study.from_file(ROOT / "config/example3.yaml").replace(schemes="BACAB", observables="p1 + p2"))[0]
-    (code,) = re.findall(r"(?ms)^define [^\n]*@mpflow_kernel.*?^}", steppers(cell)[0].kernel.llvm())
+    (code,) = re.findall(r"(?ms)^define [^\n]*@mpflow_kernel.*?^}", propagators(cell)[0].kernel.llvm())
     lanes = [int(width or 1) for width in re.findall(r"= f(?:mul|add|sub) (?:contract )?(?:<(\d+) x )?", code)]
     assert sum(width >= register_width() for width in lanes) > 5 * lanes.count(1) > 0
     assert all(name.startswith("llvm.") for name in re.findall(r"call [^\n]*@([\w.]+)", code))

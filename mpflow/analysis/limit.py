@@ -91,8 +91,9 @@ def lasting_bias(dataset: xr.Dataset) -> xr.DataArray:
     windowed = xr.DataArray([one.uses_window for one in estimators], dims="estimator")
     noise = ((dataset["nonlinear_bias_stderr"] ** 2).mean("timestep") / dataset.sizes["timestep"]) ** 0.5
     nonlinear = _real_part(dataset["nonlinear_bias"].mean("timestep"), noise)
-    others = (dataset["finite_time_bias"] * whole_run).fillna(0), (dataset["window_bias"] * windowed).fillna(0)
-    return (nonlinear**2 + others[0] ** 2 + others[1] ** 2) ** 0.5
+    of_the_time = dataset["finite_time_bias"].where(whole_run).fillna(0)
+    of_the_window = dataset["window_bias"].where(windowed).fillna(0)
+    return (nonlinear**2 + of_the_time**2 + of_the_window**2) ** 0.5
 
 
 def limits(dataset: xr.Dataset, model: Model, fits: int = 1) -> xr.Dataset:

@@ -32,7 +32,7 @@ def labels(names: Iterable[str]) -> Array:
 
 
 def labelled(cell: Cell, batches: Sequence[Sums]) -> xr.Dataset:
-    """A cell's batches as a dataset, with a variable for each series over (batch, forcing, observable, point, moment)."""
+    """A cell's batches as a dataset, with each series over (batch, forcing, observable, its points, moment)."""
     model = build(cell.physics)
     coords = {dim: labels(names) for dim, names in model.responses.labels.items()} | {"moment": labels(MOMENTS)}
     variables = {}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpflow.batches.wiring import Wiring
+from mpflow.batches.layout import AccumulatorLayout
 from mpflow.dynamics.responses.records import Response
 from mpflow.estimators.base import Estimator, Record, Samples
 from mpflow.estimators.registry import ESTIMATORS
@@ -18,7 +18,7 @@ from mpflow.records.series import DRIFT, MEAN, Kind, Series
 from mpflow.symbolic import Array
 
 if TYPE_CHECKING:
-    from mpflow.kernels.tally import Tally
+    from mpflow.kernels.accumulators import Accumulators
 
 # An added term cancels from a difference. It acts at once, so it is real, and is gone at any later time.
 _WITHOUT_ADDED_TERM = (Kind.TAIL, Kind.NONLINEAR, Kind.IMAGINARY, Kind.IMPULSE)
@@ -37,30 +37,30 @@ class Segment:
     With `is_pooled`, the last axis of `totals` runs over the groups of particles, as that of `driven` always does.
     """
 
-    wiring: Wiring
+    layout: AccumulatorLayout
     schedule: Schedule
     totals: Array  # [reading, mark, lane]
     at_start: Array  # [expression, lane]
-    tally: "Tally"
+    accumulators: "Accumulators"
     driven: dict[tuple[int, float], Array]  # totals, by forcing and strength
     kept: Array | None = None  # the lanes that count, where some have escaped
     is_pooled: bool = False
 
     def _of_a_pool(self, index: int) -> "Segment":
-        if not (pools := self.wiring.model.responses.pools):
+        if not (pools := self.layout.model.responses.pools):
             return self
         return replace(
             self,
             totals=self.totals[..., [index] if self.is_pooled else pools[index]],
             at_start=self.at_start[..., pools[index]] if self.at_start.size else self.at_start,
-            tally=self.tally.pooled(pools[index]),
+            accumulators=self.accumulators.pooled(pools[index]),
             driven={key: totals[..., [index]] for key, totals in self.driven.items()},
         )
 
     def sums(self, estimators: Sequence[str]) -> Sums:
         """The moments of each series, as arrays [response, point, moment]."""
         found: dict[Series, list[Array]] = {}
-        for pool, responses in groupby(self.wiring.model.responses, lambda response: response.pool):
+        for pool, responses in groupby(self.layout.model.responses, lambda response: response.pool):
             own = self._of_a_pool(pool)
             for series, values in (entry for response in responses for entry in own._sums(response, estimators)):
                 found.setdefault(series, []).append(values)
@@ -73,7 +73,7 @@ class Segment:
         yield MEAN, moments(running[-1:])
         yield DRIFT, moments(running[:-1] - average)
         if response.explicit is not None:
-            offset = self.wiring.model.responses.offsets[response.explicit]
+            offset = self.layout.model.responses.offsets[response.explicit]
             explicit = self._pool([self.totals[response.explicit, -1]]) / self.schedule.steps + offset
         for name in estimators:
             for kind, (x, y) in self._samples(ESTIMATORS[name], response).items():
@@ -84,7 +84,7 @@ class Segment:
                     yield Series(Kind.LARGEST, name), largest(abs(values - np.median(values)))
 
     def _pool(self, equivalent: Sequence[Array]) -> Array:
-        samples = self.wiring.model.space.ensemble.samples(equivalent)
+        samples = self.layout.model.space.ensemble.samples(equivalent)
         return samples if self.kept is None else samples[..., self.kept]
 
     def _samples(self, estimator: Estimator, response: Response) -> Samples:
@@ -99,12 +99,12 @@ class Segment:
         }
 
     def _record(self, estimator: Estimator, forcing: int, observable: int) -> Record:
-        taps = self.wiring.taps[estimator.name, forcing, observable]
+        places = self.layout.places[estimator.name, forcing, observable]
         return Record(
             self.schedule,
             self.totals[observable],
-            tuple(self.totals[len(self.wiring.model.responses.observables) + source] for source in taps.sources),
-            None if taps.at_start is None else self.at_start[taps.at_start],
-            None if taps.pair is None else partial(self.tally.correlation, taps.pair, self.schedule.steps),
+            tuple(self.totals[len(self.layout.model.responses.observables) + source] for source in places.sources),
+            None if places.at_start is None else self.at_start[places.at_start],
+            None if places.pair is None else partial(self.accumulators.correlation, places.pair, self.schedule.steps),
             {eta: totals[observable] for (pushed, eta), totals in self.driven.items() if pushed == forcing},
         )

@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import replace
 
-from mpflow.batches.wiring import wiring_of
+from mpflow.batches.layout import layout_of
 from mpflow.estimators.registry import ESTIMATORS
 from mpflow.records.cell import Cell
 from mpflow.versions import NUMERICS_VERSION
@@ -12,9 +12,9 @@ from mpflow.versions import NUMERICS_VERSION
 _SECOND = 1e9  # nanoseconds, and the work in a full batch: far more than a task's overhead, and little to lose
 # The first batches are these fractions of a full one, so that a short run spreads out and a divergence shows early.
 _RAMP = (64, 16, 4, 1)
-_UNBROKEN_SECONDS = 3  # a batch that takes longer is run in legs, with a checkpoint after each
-_LEG_SECONDS = 2
-_SHORTEST_LEG = 200  # steps; a leg starts by building its neighbour list
+_UNBROKEN_SECONDS = 3  # a batch that takes longer stops at checkpoints
+_INTERVAL_SECONDS = 2
+_SHORTEST_INTERVAL = 200  # steps; each interval starts by building its neighbour list
 _POINTS_IN_TIME = 15  # in the series of an estimator that is not sliding, and in those of f
 _LAG_COST, _WAVE_COST = 0.08, 0.3  # nanoseconds for one product of the sliding sums, and for one of their transform
 
@@ -25,30 +25,31 @@ def _cost_in_time(cell: Cell) -> float:
     if not schedule.frequencies:
         return 0.0
     transform = _WAVE_COST * 4 * len(schedule.frequencies) * schedule.full_lags / schedule.steps
-    return len(wiring_of(cell).program.readings.pairs) * (_LAG_COST * schedule.lags / schedule.block + transform)
+    return len(layout_of(cell).program.readings.pairs) * (_LAG_COST * schedule.lags / schedule.block + transform)
 
 
 def points_of(cell: Cell) -> int:
     """A rough count of the numbers that one replica hands to the moments."""
     each = sum(2 * cell.schedule.lags + 3 if ESTIMATORS[name].sliding else _POINTS_IN_TIME for name in cell.estimators)
-    each += 2 * len(cell.schedule.frequencies) + cell.schedule.full_lags * bool(cell.schedule.frequencies)
-    return (each + _POINTS_IN_TIME) * len(wiring_of(cell).model.responses)
+    if cell.schedule.frequencies:
+        each += 2 * len(cell.schedule.frequencies) + cell.schedule.full_lags
+    return (each + _POINTS_IN_TIME) * len(layout_of(cell).model.responses)
 
 
 def sized(cell: Cell) -> Cell:
     """The cell with its cost, its batches and its address in the store."""
-    wiring, schedule = wiring_of(cell), cell.schedule
-    ensemble, step_cost = wiring.model.space.ensemble, wiring.step_cost(_cost_in_time(cell))
+    layout, schedule = layout_of(cell), cell.schedule
+    ensemble, step_cost = layout.model.space.ensemble, layout.step_cost(_cost_in_time(cell))
     unit = ensemble.side_by_side
     seconds = (schedule.total * step_cost + ensemble.overhead(schedule.segments, points_of(cell))) / _SECOND
     full = max(1, int(1 / (seconds * unit)))
     sizes = tuple(unit * max(min(full, ensemble.smallest_batch), full // share) for share in _RAMP)
-    leg = max(_SHORTEST_LEG, int(_LEG_SECONDS * _SECOND / (step_cost * unit)))
+    interval = max(_SHORTEST_INTERVAL, int(_INTERVAL_SECONDS * _SECOND / (step_cost * unit)))
     identity = json.dumps([NUMERICS_VERSION, cell.describe(), sizes], sort_keys=True)
     return replace(
         cell,
         address=hashlib.sha256(identity.encode()).hexdigest()[:24],
         sizes=sizes,
         seconds=seconds,
-        leg=schedule.total if seconds * unit < _UNBROKEN_SECONDS else leg,
+        checkpoint_interval=schedule.total if seconds * unit < _UNBROKEN_SECONDS else interval,
     )

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mpflow.batches.layout import layout_of
 from mpflow.batches.segment import Segment, pooled
-from mpflow.batches.wiring import wiring_of
 from mpflow.dynamics.diagnostics.divergence import has_escaped
 from mpflow.dynamics.diagnostics.probes import probes_of, series_of_the_probes
 from mpflow.dynamics.diagnostics.table_visits import table_visits
@@ -22,7 +22,7 @@ from mpflow.study.schema import equations_of
 from mpflow.symbolic import Array
 
 if TYPE_CHECKING:
-    from mpflow.kernels.paths import Stepper
+    from mpflow.kernels.paths import Propagator
 
 
 class Diverged(Exception):
@@ -32,9 +32,9 @@ class Diverged(Exception):
 class Trajectories:
     """Replicas `first` to `first + count` of a cell, with their driven copies and their sums so far."""
 
-    def __init__(self, cell: Cell, plain: "Stepper", driven: "Stepper | None", first: int, count: int) -> None:
-        self.cell, self.wiring, self.schedule = cell, wiring_of(cell), cell.schedule
-        model, schedule = self.wiring.model, cell.schedule
+    def __init__(self, cell: Cell, plain: "Propagator", driven: "Propagator | None", first: int, count: int) -> None:
+        self.cell, self.layout, self.schedule = cell, layout_of(cell), cell.schedule
+        model, schedule = self.layout.model, cell.schedule
         constants = model.constants(cell.scheme, schedule.timestep) | {
             strength(i): 0.0 for i in range(len(model.responses.forcings))
         }
@@ -44,7 +44,7 @@ class Trajectories:
             (forcing, multiple * cell.strength(forcing)): driven.start(
                 cell.key, first, count, constants | {strength(forcing): multiple * cell.strength(forcing)}, 1, 0
             )
-            for forcing in self.wiring.driven_forcings
+            for forcing in self.layout.driven_forcings
             for multiple in multiples
             if driven
         }
@@ -67,9 +67,9 @@ class Trajectories:
         for stop in sorted(
             stop for stop in {*marks, *self.monitored, schedule.burn_in, end} if self.step < stop <= end
         ):
-            tallied = (self.step - schedule.burn_in) % schedule.steps if self.step >= schedule.burn_in else None
+            accumulated = (self.step - schedule.burn_in) % schedule.steps if self.step >= schedule.burn_in else None
             for paths in self.copies:
-                paths.advance(self.step, stop - self.step, tallied)
+                paths.advance(self.step, stop - self.step, accumulated)
             self.step = stop
             self._look_for_escapes()
             watched = bool(self.monitored)  # a monitor must not meet a state that has diverged
@@ -79,7 +79,7 @@ class Trajectories:
         return end == schedule.total
 
     def _look_for_escapes(self) -> None:
-        model = self.wiring.model
+        model = self.layout.model
         for paths in self.copies if model.steady_state.well else ():
             self.memory["escaped"] = self.memory.get("escaped", False) | has_escaped(model, paths.state())
 
@@ -101,7 +101,7 @@ class Trajectories:
 
     def _probed(self) -> Array:
         """The present value of each probe, as the array [probe, lane]."""
-        return np.array([self.paths.probe(probe.expression) for probe in probes_of(self.wiring.model)])
+        return np.array([self.paths.probe(probe.expression) for probe in probes_of(self.layout.model)])
 
     def _arrive(self, marks: set[int]) -> None:
         """Do whatever the schedule asks for at the present step."""
@@ -113,7 +113,7 @@ class Trajectories:
         if self.step in marks:
             steps = (self.step - schedule.burn_in - 1) % schedule.steps + 1
             for copy, paths in enumerate(self.copies):
-                totals, model = paths.tally.totals(), self.wiring.model
+                totals, model = paths.accumulators.totals(), self.layout.model
                 if model.responses.pools and (copy or self.is_pooled):
                     totals = pooled(totals, model.responses.pushed if copy else model.responses.pools)
                 if steps == 1:
@@ -124,26 +124,26 @@ class Trajectories:
             if steps == schedule.steps:
                 self._end_segment()
         if self.step in self.starts:
-            if probes_of(self.wiring.model):
+            if probes_of(self.layout.model):
                 self.memory["probes"] = self._probed()
             for paths in self.copies:
-                paths.tally.clear()
-            self.memory["at start"] = np.array([self.paths.measure(expression) for expression in self.wiring.at_start])
+                paths.accumulators.clear()
+            self.memory["at start"] = np.array([self.paths.measure(expression) for expression in self.layout.at_start])
 
     def _end_segment(self) -> None:
         schedule, totals = self.schedule, self.memory["totals 0"]
         driven = {key: self.memory[f"totals {copy}"] for copy, key in enumerate(self.driven, 1)}
-        found = (totals, self.memory["at start"], self.paths.tally, driven, self._kept, self.is_pooled)
-        self._add(Segment(self.wiring, schedule, *found).sums(self.cell.estimators))
+        found = (totals, self.memory["at start"], self.paths.accumulators, driven, self._kept, self.is_pooled)
+        self._add(Segment(self.layout, schedule, *found).sums(self.cell.estimators))
         if "probes" in self.memory:
             first, later = (
                 self.memory[name][:, slice(None) if self._kept is None else self._kept]
                 for name in ("probes", "probes later")
             )
-            self._add({series_of_the_probes(self.wiring.model): moments(first, later, later)[None]})
-        if self.wiring.beyond_tables is not None:
-            steps = totals[len(self.wiring.model.responses.observables) + self.wiring.beyond_tables, -1]
-            steps = self.wiring.model.space.ensemble.samples([steps])[None, None]
+            self._add({series_of_the_probes(self.layout.model): moments(first, later, later)[None]})
+        if self.layout.beyond_tables is not None:
+            steps = totals[len(self.layout.model.responses.observables) + self.layout.beyond_tables, -1]
+            steps = self.layout.model.space.ensemble.samples([steps])[None, None]
             self._add({BEYOND_TABLES: moments(steps / schedule.steps, *[(steps > 0).astype(float)] * 2)})
         if "escaped" in self.memory:
             self._add({ESCAPED: moments(self.memory["escaped"][None, None].astype(float))})
@@ -153,16 +153,18 @@ class Trajectories:
             if self.step == schedule.total:
                 uncut = Schedule(schedule.timestep, 0, schedule.segments * schedule.steps, 0)
                 final = np.repeat(self.memory["whole"], len(uncut.marks), axis=1)  # only the last mark is read
-                sums = Segment(self.wiring, uncut, final, self.memory["at start"], self.paths.tally, {}).sums(whole)
+                sums = Segment(self.layout, uncut, final, self.memory["at start"], self.paths.accumulators, {}).sums(
+                    whole
+                )
                 self._add({Series(Kind.WHOLE_RUN, name): sums[Series(Kind.VALUE, name)] for name in whole})
 
     def _count_visits_to_tables(self) -> None:
-        model = self.wiring.model
+        model = self.layout.model
         if self.cell.purpose == "estimate" and (splines := equations_of(model.study).splines):
             self._add({VISITS: counts_alone(histograms(splines, table_visits(model, self.paths.state())))})
 
     def _monitor(self) -> None:
-        state, monitors, snapshots = self.paths.state(), self.wiring.model.monitors, self.wiring.model.snapshots
+        state, monitors, snapshots = self.paths.state(), self.layout.model.monitors, self.layout.model.snapshots
         assert monitors
         if self.step == self.schedule.burn_in:
             self.memory["settled"] = np.array(list(state.values()))
@@ -191,11 +193,11 @@ class Trajectories:
         parts = {"sums": {series.name: values for series, values in self.sums.items()}, "memory": self.memory}
         parts |= {f"lanes {copy}": paths.save() for copy, paths in enumerate(self.copies)}
         saved = {f"{part}:{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
-        return {"step": np.array(self.step), "rows": np.array(self.wiring.row_names)} | saved
+        return {"step": np.array(self.step), "rows": np.array(self.layout.row_names)} | saved
 
     def restore(self, saved: Mapping[str, Array]) -> bool:
         """Go on from a checkpoint. Return False, with nothing restored, if its rows are not this kernel's."""
-        if "rows" not in saved or saved["rows"].item() != self.wiring.row_names:
+        if "rows" not in saved or saved["rows"].item() != self.layout.row_names:
             return False
         parts: dict[str, dict[str, Array]] = defaultdict(dict)
         for key, array in saved.items():

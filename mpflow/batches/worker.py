@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from mpflow.batches.layout import lay_out, layout_of
 from mpflow.batches.sizing import points_of
 from mpflow.batches.trajectories import Diverged, Trajectories
-from mpflow.batches.wiring import wire, wiring_of
 from mpflow.records.cell import Cell
 from mpflow.records.moments import Array, Sums, merge
 from mpflow.records.rows import Row
@@ -28,44 +28,44 @@ np.empty(2**24, np.uint8)
 
 
 @lru_cache(maxsize=64)
-def _steppers(physics: str, scheme: str, estimators: tuple[str, ...]) -> tuple[Any, Any]:
-    from mpflow.kernels.steppers import compile_stepper
+def _propagators(physics: str, scheme: str, estimators: tuple[str, ...]) -> tuple[Any, Any]:
+    from mpflow.kernels.propagators import compile_propagator
 
-    wiring = wire(physics, scheme, estimators)
-    plain, driven = (one and compile_stepper(wiring.model, one) for one in (wiring.program, wiring.driven_program))
+    layout = lay_out(physics, scheme, estimators)
+    plain, driven = (one and compile_propagator(layout.model, one) for one in (layout.program, layout.driven_program))
     return plain, driven
 
 
-def steppers(cell: Cell) -> tuple[Any, Any]:
+def propagators(cell: Cell) -> tuple[Any, Any]:
     """The plain and the driven kernel, compiled once in each process and for all timesteps."""
     from mpflow.kernels.jit import COMPILING  # numba loads only where kernels run
 
     with COMPILING:
-        return _steppers(cell.physics, cell.scheme, cell.estimators)
+        return _propagators(cell.physics, cell.scheme, cell.estimators)
 
 
 def _slab(cell: Cell) -> int:
     """The number of replicas that run together, which is small enough for the cache."""
-    model = wiring_of(cell).model
+    model = layout_of(cell).model
     lanes, numbers = model.space.ensemble.side_by_side, points_of(cell) + model.space.looped_sites
     return 1 if lanes == 1 else min(max(_SLAB_NUMBERS // numbers // lanes, 4), 512) * lanes
 
 
-def _leg(cell: Cell, first: int, count: int, state: State | None) -> tuple[Sums | None, State | None]:
+def _one_interval(cell: Cell, first: int, count: int, state: State | None) -> tuple[Sums | None, State | None]:
     """Run a batch for one checkpoint interval.
 
     Return its sums if it has ended, its state if not, and neither if it diverged.
     """
-    kernels, slab = steppers(cell), _slab(cell)
+    kernels, slab = propagators(cell), _slab(cell)
     sums: Sums = {}
     for start in range(first, first + count, slab):
         run = Trajectories(cell, *kernels, start, min(slab, first + count - start))
         if state and not run.restore(state):
-            return _leg(cell, first, count, None)
+            return _one_interval(cell, first, count, None)
         try:
             with np.errstate(all="ignore"):
-                if not run.advance(cell.leg):
-                    return None, run.save()  # a batch that needs legs is one slab
+                if not run.advance(cell.checkpoint_interval):
+                    return None, run.save()  # a batch that needs checkpoints is one slab
         except Diverged:
             return None, None
         sums = merge(sums, run.sums)
@@ -74,14 +74,15 @@ def _leg(cell: Cell, first: int, count: int, state: State | None) -> tuple[Sums 
 
 def compute(cell: Cell, first: int, count: int) -> Sums | None:
     """Compute a whole batch in this thread. The result is None if it diverged."""
-    sums, state = _leg(cell, first, count, None)
+    sums, state = _one_interval(cell, first, count, None)
     while state:
-        sums, state = _leg(cell, first, count, state)
+        sums, state = _one_interval(cell, first, count, state)
     return sums
 
 
-def _unfinished(state: State, legs: int, hold: bool, save: bool) -> Unfinished:
-    name, now, buffer = uuid.uuid4().hex * hold, time.monotonic(), io.BytesIO()
+def _unfinished(state: State, intervals: int, hold: bool, save: bool) -> Unfinished:
+    name = uuid.uuid4().hex if hold else ""
+    now, buffer = time.monotonic(), io.BytesIO()
     for stale, (since, _) in list(_held.items()):
         if now > since + _HELD_SECONDS:
             _held.pop(stale, None)
@@ -90,7 +91,7 @@ def _unfinished(state: State, legs: int, hold: bool, save: bool) -> Unfinished:
     if save:
         np.savez(buffer, allow_pickle=False, **state)
     saved = np.frombuffer(buffer.getbuffer(), np.uint8) if save else None
-    return Unfinished(legs, name, sum(array.nbytes for array in state.values()), saved)
+    return Unfinished(intervals, name, sum(array.nbytes for array in state.values()), saved)
 
 
 def perform(task: Task) -> Answer:
@@ -105,12 +106,12 @@ def perform(task: Task) -> Answer:
     if isinstance(task.start, str) and not (state := _held.pop(task.start, (0, None))[1]):
         return Answer(unfinished=Unfinished(0))
     for first, count in task.batches:
-        for legs in itertools.count(1):
-            sums, state = _leg(cell, first, count, state)
+        for intervals in itertools.count(1):
+            sums, state = _one_interval(cell, first, count, state)
             if not state:
                 break
             if time.monotonic() > deadline:
-                return Answer(answer.rows, _unfinished(state, legs, task.hold, task.save))
+                return Answer(answer.rows, _unfinished(state, intervals, task.hold, task.save))
         answer.rows.append(None if sums is None else Row.of(sums))
         if sums is None or time.monotonic() > deadline:
             break

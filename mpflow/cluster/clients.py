@@ -10,11 +10,10 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from functools import wraps
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from mpflow.cluster import pacing
+from mpflow.cluster.heartbeats import slow_the_heartbeats
 from mpflow.errors import MpflowError
 
 LOOPBACK = "127.0.0.1"
@@ -22,16 +21,10 @@ DASHBOARD_LINK = f"http://{LOOPBACK}:{{port}}/status"  # Dask would name the sch
 CONNECT_SECONDS = 15
 # Up to a tenth of a batch is Python, which one thread of a process runs at a time.
 MOST_THREADS, _THREADS_A_PROCESS = 8, 4
-_INTERVAL, _HEARTBEATS_TO_LIVE = "heartbeat-interval", 10  # a site may give its workers up sooner than Dask does
-_NOISY_LOGGERS: tuple[str, ...] = (
-    "distributed",
-    "distributed.client",
-    "distributed.gc",
-    "tornado",
-    "tornado.application",
-    "asyncio",
+_NOISY_LOGGERS = (
+    *("distributed", "distributed.client", "distributed.gc", "dask_jobqueue"),
+    *("tornado", "tornado.application", "asyncio", "bokeh"),
 )
-_NOISY_LOGGERS += ("dask_jobqueue", "bokeh")
 FAILURES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # by client: why it will get no more workers
 
 SETTINGS = {
@@ -68,24 +61,8 @@ def client_beside(cluster: Any) -> Any:
     """A client for a scheduler in this process. It reaches the workers too, so checkpoints go to them directly."""
     from distributed import Client
 
-    _slow_the_heartbeats(cluster.scheduler)
+    slow_the_heartbeats(cluster.scheduler)
     return Client(cluster, set_as_default=False, direct_to_workers=True)
-
-
-def _slow_the_heartbeats(scheduler: Any) -> None:
-    """Dask has no setting for this: the answer to each heartbeat tells the worker when to send the next."""
-    answer = scheduler.handlers["heartbeat_worker"]
-    longest = (scheduler.worker_ttl or math.inf) / _HEARTBEATS_TO_LIVE
-
-    @wraps(answer)
-    def slower(**message: Any) -> Any:
-        reply = answer(**message)
-        if _INTERVAL in reply:
-            ours = min(pacing.seconds_between_heartbeats(len(scheduler.workers)), longest)
-            reply[_INTERVAL] = max(reply[_INTERVAL], ours)
-        return reply
-
-    scheduler.handlers["heartbeat_worker"] = slower
 
 
 @contextmanager

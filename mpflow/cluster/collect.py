@@ -7,14 +7,14 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from mpflow.cluster.flights import Flights
+from mpflow.cluster.in_progress import TasksInProgress
 from mpflow.cluster.job import Goal, Job
 from mpflow.cluster.pool import Pool
 from mpflow.cluster.progress import Progress
 from mpflow.errors import MpflowError
 from mpflow.records.cell import Batch
 
-_LOOKAHEAD = 4  # times the batches in flight: how far a cell may run ahead of its first missing one
+_LOOKAHEAD = 4  # times the batches in progress: how far a cell may run ahead of its first missing one
 _CHORES_EVERY = 1.0  # seconds; the store is written that often
 
 
@@ -32,7 +32,7 @@ class Collector:
         self._driving = False
         self._failure: BaseException | None = None
         self._progress = Progress()
-        self._flights = Flights(pool, self._progress)
+        self._tasks = TasksInProgress(pool, self._progress)
         self._flushed: set[Job] = set()
         self._chores_due = 0.0
 
@@ -40,7 +40,7 @@ class Collector:
         """Take on a job. One that comes again with a more demanding goal goes on from where it is."""
         with self._turn:
             self._arrivals.append((job, goal))
-        self._flights.landed.put(None)  # wakes the driver
+        self._tasks.ended.put(None)  # wakes the driver
 
     def wait(self, jobs: Sequence[Job]) -> None:
         """Wait until these enlisted jobs are finished."""
@@ -59,7 +59,7 @@ class Collector:
             self._drive(done)
         except BaseException as error:
             self._failure = error
-            self._flights.clear()
+            self._tasks.clear()
             self._progress.close()
             with suppress(MpflowError):  # the first error is the one to report
                 self._flush()
@@ -75,7 +75,8 @@ class Collector:
                 for job, goal in self._arrivals:
                     job.aim_at(goal)
                     self._flushed.discard(job)
-                    self._jobs += [job] * (job not in self._jobs)
+                    if job not in self._jobs:
+                        self._jobs.append(job)
                 self._arrivals.clear()
                 self._request()
                 if finished := {job.store for job in self._jobs if job.finished and job not in self._flushed}:
@@ -91,11 +92,11 @@ class Collector:
                 if time.monotonic() > self._chores_due:
                     self._do_chores()
             try:
-                future = self._flights.landed.get(timeout=_CHORES_EVERY)
+                future = self._tasks.ended.get(timeout=_CHORES_EVERY)
             except queue.Empty:
                 continue
             with self._turn:
-                self._flights.land(future)
+                self._tasks.receive(future)
 
     def _flush(self) -> None:
         for store in {job.store for job in self._jobs}:
@@ -105,7 +106,7 @@ class Collector:
         self._chores_due = time.monotonic() + _CHORES_EVERY
         self._flush()
         self._show_progress()
-        self._flights.recover()
+        self._tasks.recover()
 
     def _show_progress(self) -> None:
         busy = [job for job in self._jobs if not job.finished]
@@ -115,15 +116,15 @@ class Collector:
 
     def _request(self) -> None:
         """Send the next batches. Both the tasks in progress and the results that wait their turn are bounded."""
-        self._flights.send_waiting()
-        while len(self._flights) < (capacity := self.pool.capacity()):
-            ahead = _LOOKAHEAD * capacity * math.ceil(self._flights.task_seconds() + 1e-9)
+        self._tasks.send_waiting()
+        while len(self._tasks) < (capacity := self.pool.capacity()):
+            ahead = _LOOKAHEAD * capacity * math.ceil(self._tasks.task_seconds() + 1e-9)
             if not (due := {job: batch for job in self._jobs if (batch := job.next_batch(ahead))}):
                 return
             # Tasks shrink towards the end, so that all workers finish together.
             left = sum((job.wanted - batch.first) / job.cell.sizes[-1] for job, batch in due.items())
             job = min(due, key=lambda one: one.requested)
-            group = 1 if job.cell.has_legs else max(int(min(self._flights.task_seconds(), left / capacity)), 1)
+            group = 1 if job.cell.has_checkpoints else max(int(min(self._tasks.task_seconds(), left / capacity)), 1)
             batches: list[Batch] = []
             while len(batches) < group and (batch := job.next_batch(ahead)):
                 job.requested += 1
@@ -133,4 +134,4 @@ class Collector:
                     job.counts["reused"] += 1
                     job.receive(batch, row)
             if batches:
-                self._flights.add(job, batches)
+                self._tasks.add(job, batches)

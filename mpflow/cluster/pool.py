@@ -91,7 +91,7 @@ class DaskPool(Pool):
         return self._threads
 
     def capacity(self) -> int:
-        return pacing.tasks_in_flight(self.threads(), self._can_grow)
+        return pacing.tasks_in_progress(self.threads(), self._can_grow)
 
     def submit(self, function: Callable[..., Any], task: Any, worker: str | None = None) -> Any:
         client = self.client

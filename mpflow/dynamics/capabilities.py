@@ -54,7 +54,7 @@ def _delta_function(model: Model) -> Refusal | None:
 
 def _infinite_variance(model: Model) -> Refusal | None:
     if min(model.steady_state.degenerate_walls.values(), default=_FINITE_WEIGHT) < _FINITE_WEIGHT:
-        reason = "cannot work here: the noise fades out at a wall that replicas reach, so its variance is infinite"
+        reason = "cannot work here: the noise vanishes at a wall that replicas reach, so its variance is infinite"
         return Refusal(reason, "use nemd")
     return None
 

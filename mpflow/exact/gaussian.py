@@ -159,7 +159,7 @@ class Gaussian(Solver):
             np.vstack([identity, identity]) / 2**0.5 if word.count("C") == 2 else np.vstack([identity, 0 * identity])
         )
         scale = math.sqrt(h * problem.beta / (2 * problem.gamma))
-        second = h / 2 * (order == 2)
+        second = h / 2 if order == 2 else 0.0
         constant = scale * average @ (offset + second * slope @ self.to_p @ self.force[0])
         linear = scale * average @ (slope + second * slope @ self.drift)
         if order == 2 and word[0] == "C" and problem.positional[index]:

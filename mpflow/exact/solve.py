@@ -84,7 +84,7 @@ class _Cells:
             lags, rows = np.arange(found.by_lag.shape[-1]), []
             for row, (estimator, kind) in enumerate(zip(estimators, kinds, strict=True)):
                 by_lag = found.by_lag[distinct.index(kind)]
-                weights = estimator.lag_weights(schedule, lags) * (lags <= estimator.last_lag(schedule))
+                weights = np.where(lags <= estimator.last_lag(schedule), estimator.lag_weights(schedule, lags), 0.0)
                 rows.append(_by_response(self.model, self.units, by_lag @ weights, found.means))
                 endless = np.where(lags == 0, weights[0], 1.0 if found.decayed else np.nan)
                 long_time[row] = _by_response(self.model, self.units, by_lag @ endless, found.means)

@@ -10,22 +10,22 @@ import numpy as np
 from mpflow.dynamics.model import Model
 from mpflow.dynamics.spaces.particles import Particles
 from mpflow.kernels import threads
+from mpflow.kernels.accumulators import Accumulators
+from mpflow.kernels.barrier import LINE
 from mpflow.kernels.fluid_writer import CHUNK, DEPTH, FluidWriter, totals_in
 from mpflow.kernels.jit import aligned_zeros
 from mpflow.kernels.neighbours import NeighbourList
 from mpflow.kernels.pairs import Partners
-from mpflow.kernels.paths import Paths, Stepper
+from mpflow.kernels.paths import Paths, Propagator
 from mpflow.kernels.points import WIDTH
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Seeds
-from mpflow.kernels.tally import Tally
-from mpflow.kernels.team import LINE
 from mpflow.symbolic import Array, Expr, Symbol, evaluate, symbols_in
 
 _PARTICLES_A_THREAD = 2000  # at least, or the threads would mostly wait for each other
 
 
-class FluidStepper(Stepper):
+class FluidPropagator(Propagator):
     """The compiled step of a fluid."""
 
     def __init__(self, model: Model, space: Particles, program: Program) -> None:
@@ -58,7 +58,7 @@ class FluidStepper(Stepper):
     ) -> Paths:
         lanes, width = (1, 1) if self.space.is_collective else (self.space.count, WIDTH)
         own_key = hashlib.blake2b(f"replica {first}".encode(), key=key, digest_size=32).digest()
-        return FluidPaths(self, Tally(self.program.readings, lanes, width, block, lags), constants, own_key)
+        return FluidPaths(self, Accumulators(self.program.readings, lanes, width, block, lags), constants, own_key)
 
 
 @lru_cache(maxsize=1)
@@ -73,27 +73,29 @@ class FluidPaths(Paths):
     Their start is made only when needed, since a run from a checkpoint has no use for it.
     """
 
-    stepper: FluidStepper
+    propagator: FluidPropagator
 
-    def __init__(self, stepper: FluidStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes) -> None:
-        super().__init__(stepper, tally, constants)
-        space, self._key, self._capacity = stepper.space, key, 0
+    def __init__(
+        self, propagator: FluidPropagator, accumulators: Accumulators, constants: Mapping[Symbol, float], key: bytes
+    ) -> None:
+        super().__init__(propagator, accumulators, constants)
+        space, self._key, self._capacity = propagator.space, key, 0
         self.groups = groups = -(-space.count // WIDTH)
         self.arguments |= {
             "count": space.count,
             "groups": groups,
             "stride": (groups | 1) * WIDTH,
         }  # rows share no cache set
-        self.arguments |= stepper.pairs.arguments() | stepper.bonds.arguments()
+        self.arguments |= propagator.pairs.arguments() | propagator.bonds.arguments()
         self.arguments |= {("per box", axis): 1 / side for axis, side in enumerate(space.contents.box)}
-        self._terms = len(totals_in(stepper.program.readings.expressions)[0])
+        self._terms = len(totals_in(propagator.program.readings.expressions)[0])
 
     def _begin(self) -> None:
         if "state" not in self.arrays:
             self._seed(Seeds(self._key, np.arange(self.groups * WIDTH)), WIDTH, DEPTH)
-            self.arrays["state"] = aligned_zeros((len(self.stepper.fields), self.arguments["stride"]))
-            for symbol, values in _start_of(self.stepper.model, self._key).items():
-                if symbol in self.stepper.fields:
+            self.arrays["state"] = aligned_zeros((len(self.propagator.fields), self.arguments["stride"]))
+            for symbol, values in _start_of(self.propagator.model, self._key).items():
+                if symbol in self.propagator.fields:
                     self.state()[symbol][:] = values
 
     def restore(self, saved: Mapping[str, Array]) -> None:
@@ -103,16 +105,16 @@ class FluidPaths(Paths):
             if array.ctypes.data % 64 or not array.flags.writeable:
                 self.arrays[name] = aligned_zeros(array.shape, array.dtype)
                 self.arrays[name][:] = array
-        self.tally.arrays = {name: self.arrays[name] for name in self.tally.arrays}
+        self.accumulators.arrays = {name: self.arrays[name] for name in self.accumulators.arrays}
 
     def state(self) -> dict[Symbol, Array]:
         self._begin()
-        return dict(zip(self.stepper.fields, self.arrays["state"][:, : self.stepper.space.count], strict=True))
+        return dict(zip(self.propagator.fields, self.arrays["state"][:, : self.propagator.space.count], strict=True))
 
-    def advance(self, step: int, steps: int, tallied: int | None) -> None:
-        if tallied is None or step == 0:
+    def advance(self, step: int, steps: int, accumulated: int | None) -> None:
+        if accumulated is None or step == 0:
             self._follow_the_centres(min(2 * steps / (step + steps), 1) if steps else 1)
-        self._call_kernel(self.position(step, steps, tallied))
+        self._call_kernel(self.position(step, steps, accumulated))
 
     def _follow_the_centres(self, share: float) -> None:
         """Move each centre towards its expression's mean.
@@ -120,44 +122,44 @@ class FluidPaths(Paths):
         It ends as a mean over the burn-in, with most weight on the later part.
         """
         state = self.state()
-        centres = {symbol: part for symbol, part in self.stepper.model.responses.centres.items() if symbol in state}
+        centres = {symbol: part for symbol, part in self.propagator.model.responses.centres.items() if symbol in state}
         self._refresh(*centres.values())
         for symbol, part in centres.items():
             state[symbol] += share * (np.mean(evaluate(part, state)) - state[symbol])
 
     def _refresh(self, *expressions: Expr) -> None:
-        if not symbols_in(expressions).isdisjoint(self.stepper.program.prepare.updates):
+        if not symbols_in(expressions).isdisjoint(self.propagator.program.prepare.updates):
             self._call_kernel(self.position(0, 0, None))
 
     def measure(self, expression: Expr) -> Array:
         self._refresh(expression)
-        values = np.broadcast_to(self.stepper.space.evaluate(expression, self.state()), self.stepper.space.count)
-        return values.sum(keepdims=True) if self.stepper.space.is_collective else np.array(values)
+        values = np.broadcast_to(self.propagator.space.evaluate(expression, self.state()), self.propagator.space.count)
+        return values.sum(keepdims=True) if self.propagator.space.is_collective else np.array(values)
 
     def _scratch(self) -> dict[str, Any]:
-        stepper, slots = self.stepper, self.groups * WIDTH
+        propagator, slots = self.propagator, self.groups * WIDTH
         found: dict[str, Any] = {"parts": np.zeros(-(-self.groups // CHUNK) * self._terms)}
-        if stepper.pairs.sums or stepper.bonds.sums:
+        if propagator.pairs.sums or propagator.bonds.sums:
             sizes = {
                 "points": 4,
-                "pair sums": -(-len(stepper.pairs.symbols) // 4) * 4,
-                "bond sums": len(stepper.bonds.symbols),
+                "pair sums": -(-len(propagator.pairs.symbols) // 4) * 4,
+                "bond sums": len(propagator.bonds.symbols),
             }
             found |= {name: aligned_zeros((size * slots,), np.float32) for name, size in sizes.items()}
         return found | (
-            {"partners": stepper.partners, "degree": stepper.partners.shape[1]} if stepper.bonds.sums else {}
+            {"partners": propagator.partners, "degree": propagator.partners.shape[1]} if propagator.bonds.sums else {}
         )
 
     def _call_kernel(self, position: dict[str, int]) -> None:
         self._begin()
-        space, neighbours = self.stepper.space, None
+        space, neighbours = self.propagator.space, None
         size = max(min(threads.available(), space.count // _PARTICLES_A_THREAD), 1)
         arguments = self.arguments | self.arrays | self._scratch() | position
-        arguments |= {"threads": size, "team": aligned_zeros((1 + size, LINE), np.int64)}
-        if self.stepper.pairs.sums:
+        arguments |= {"threads": size, "barrier": aligned_zeros((1 + size, LINE), np.int64)}
+        if self.propagator.pairs.sums:
             neighbours = NeighbourList(space.contents.box, space.pairs.length, space.count, self._capacity, size)
             arguments |= neighbours.arguments | {"owner": neighbours}
-        threads.together([partial(self.stepper.kernel, arguments | {"rank": rank}) for rank in range(size)])
+        threads.together([partial(self.propagator.kernel, arguments | {"rank": rank}) for rank in range(size)])
         if neighbours:
             self._capacity = neighbours.capacity
             neighbours.close()

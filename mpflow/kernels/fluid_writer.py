@@ -7,6 +7,8 @@ from contextlib import AbstractContextManager, contextmanager
 from mpflow.dynamics.spaces.particles import Particles
 from mpflow.dynamics.spaces.species import SPECIES, Summed
 from mpflow.dynamics.step import Stage
+from mpflow.kernels.accumulators import AccumulatorWriter
+from mpflow.kernels.barrier import Threads
 from mpflow.kernels.jit import Arguments
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.neighbours import ListWriter
@@ -14,8 +16,6 @@ from mpflow.kernels.pairs import Partners, PartnerWriter
 from mpflow.kernels.points import WIDTH, fraction, group_of, load_points, store_points
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Noise
-from mpflow.kernels.tally import TallyWriter
-from mpflow.kernels.team import Team
 from mpflow.kernels.vector import F32, I32, I64, Pointer, Variable, Vec, smaller
 from mpflow.symbolic import Expr, Symbol, internal
 
@@ -52,7 +52,7 @@ class FluidWriter:
         self.code, self.program, self.space, self.fields = code, program, space, fields
         self.pair_sums, self.bond_sums = pairs, bonds
         self.constants = {symbol: code.number(symbol) for symbol in self.program.constants}
-        self.count, self.groups, self.team = code.count("count"), code.count("groups"), Team(code)
+        self.count, self.groups, self.threads = code.count("count"), code.count("groups"), Threads(code)
         self.chunks = (self.groups + (CHUNK - 1)) / CHUNK
         self.state, self.generators, self.normals = (
             code.array("state"),
@@ -60,7 +60,7 @@ class FluidWriter:
             code.array("normals", F32),
         )
         self.noise = Noise(code, len(self.program.noises), WIDTH, DEPTH)
-        self.tally = TallyWriter(code, self.program.readings, 1 if space.is_collective else WIDTH)
+        self.accumulators = AccumulatorWriter(code, self.program.readings, 1 if space.is_collective else WIDTH)
         self.terms, self.readings = totals_in(self.program.readings.expressions) if space.is_collective else ([], [])
         self.parts, self.stride = code.array("parts"), code.count("stride")
         self.pairs, self.bonds = (PartnerWriter(code, one) if one.sums else None for one in (pairs, bonds))
@@ -69,7 +69,7 @@ class FluidWriter:
             self.per_box = [code.number(("per box", axis)) for axis in range(space.dimension)]
         if self.pairs:
             self.lists, self.of_pairs = (
-                ListWriter(code, self.team, space.dimension, self.count, self.groups),
+                ListWriter(code, self.threads, space.dimension, self.count, self.groups),
                 code.array("pair sums", F32),
             )
         if self.bonds:
@@ -94,10 +94,10 @@ class FluidWriter:
                 self.noise.refill(self.generators, self.normals, group)
             to_block_end.add(is_a_step.select(index.like(-1), 0))
             self.block_ends = to_block_end.get().equals(0)
-            to_block_end.set(self.block_ends.select(self.tally.block, to_block_end.get()))
+            to_block_end.set(self.block_ends.select(self.accumulators.block, to_block_end.get()))
             self._run([*self.program.before, _READ, *self.program.after], is_a_step)
             with code.rarely(self.block_ends):
-                self.tally.turn()
+                self.accumulators.turn()
 
     def _run(self, stages: Sequence[Stage], is_a_step: Vec) -> None:
         """Write the stages as sweeps, each of which ends where partners must be summed.
@@ -106,7 +106,8 @@ class FluidWriter:
         """
         sweeps: list[list[Stage]] = [[]]
         for stage in stages:
-            sweeps += [[]] * bool(stage.role == "force" and (self.pairs or self.bonds))
+            if stage.role == "force" and (self.pairs or self.bonds):
+                sweeps.append([])
             sweeps[-1].append(stage)
         is_first = is_a_step ^ 1
         for place, sweep in enumerate(sweeps):
@@ -132,7 +133,7 @@ class FluidWriter:
             with self.code.loop(smaller(self.groups - first, self.code.integer(CHUNK))) as index:
                 yield first + index
 
-        with self.team.share(self.chunks) as chunk:
+        with self.threads.share(self.chunks) as chunk:
             yield chunk, groups(chunk * CHUNK)
 
     def _place(self, symbol: Symbol, group: Vec) -> Pointer:
@@ -141,7 +142,7 @@ class FluidWriter:
     def _sweep(self, stages: Sequence[Stage], unpacks: bool, packs: bool) -> None:
         code, reads = self.code, any(stage is _READ for stage in stages)
         with self._each_chunk() as (chunk, groups):
-            totals = [Variable(code.real(0, WIDTH)) for _ in self.terms * reads]
+            totals = [Variable(code.real(0, WIDTH)) for _ in self.terms] if reads else []
             with groups as group:
                 scope = Scope(code, self.constants, lambda symbol: self._place(symbol, group).load(WIDTH))
                 scope.values |= zip(self.program.noises, self.noise.read(self.normals, group, self.step), strict=True)
@@ -166,8 +167,8 @@ class FluidWriter:
 
     def _record_totals(self) -> None:
         code = self.code
-        self.team.barrier()
-        with self.team.first():
+        self.threads.barrier()
+        with self.threads.first():
             totals = [Variable(code.real(0)) for _ in self.terms]
             with code.loop(self.chunks) as chunk:
                 for index, total in enumerate(totals):
@@ -176,15 +177,15 @@ class FluidWriter:
                 code, self.constants | {internal(f"total {i}"): total.get() for i, total in enumerate(totals)}
             )
             self._record(code.integer(0), [scope.value(part) for part in self.readings])
-        self.team.barrier()
+        self.threads.barrier()
 
     def _record(self, group: Vec, values: list[Vec]) -> None:
-        self.tally.prefetch(group + _GROUPS_AHEAD)
-        sums = self.tally.load(group)
-        self.tally.record(sums, values)
+        self.accumulators.prefetch(group + _GROUPS_AHEAD)
+        sums = self.accumulators.load(group)
+        self.accumulators.record(sums, values)
         with self.code.rarely(self.block_ends):
-            self.tally.end_block(group, sums)
-        self.tally.store(group, sums)
+            self.accumulators.end_block(group, sums)
+        self.accumulators.store(group, sums)
 
     def _pack(self, scope: Scope, group: Vec) -> None:
         turns = [scope.value(q) * scale for q, scale in zip(self.space.positions, self.per_box, strict=True)]
@@ -199,7 +200,7 @@ class FluidWriter:
             self.lists.update(self.packed)
             self._sum_pairs(self.pairs)
         else:
-            self.team.barrier()
+            self.threads.barrier()
         if self.bonds:
             with self._each_chunk() as (_, groups), groups as group:
 
@@ -210,11 +211,11 @@ class FluidWriter:
                 sums = self.bonds.sums(group_of(self.packed, group), self.degree, places)
                 for index, value in enumerate(sums):
                     (self.of_bonds + (group * len(sums) + index) * WIDTH).store(value)
-        self.team.barrier()
+        self.threads.barrier()
 
     def _sum_pairs(self, writer: PartnerWriter) -> None:
         points = self.lists.points
-        with self.team.share(self.groups) as group:
+        with self.threads.share(self.groups) as group:
             entries, following = self.lists.list_of(group), self.lists.list_of(group + 1)
 
             def places(entry: Vec) -> list[Pointer]:

@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.extending import intrinsic
 
+from mpflow.kernels.stack_alignment import align_the_stack
 from mpflow.kernels.vector import F64, I64, Code, Pointer, Vec
 from mpflow.symbolic import Array
 
@@ -55,8 +56,8 @@ class Arguments(Code):
         self.real_names.append(name)
         return (self._reals + (len(self.real_names) - 1)).load()
 
-    def knob(self, name: str) -> Vec:
-        return self.number(("knob", name))
+    def run_time_parameter(self, name: str) -> Vec:
+        return self.number(("run-time parameter", name))
 
     def array(self, name: str, kind: Any = F64) -> Pointer:
         """An array argument, which is passed by its address."""
@@ -99,9 +100,7 @@ class Kernel:
         function = ir.Function(module, signature, "mpflow_kernel")
         function.linkage = "internal"
         function.attributes.add("noinline")
-        # Or spilled vectors straddle cache lines, at the whim of the caller. llvmlite lacks the second attribute.
-        function.attributes.alignstack = 64
-        set.add(function.attributes, '"stackrealign"')
+        align_the_stack(function)
         builder, (integers, reals) = ir.IRBuilder(function.append_basic_block("entry")), function.args
         write(arguments := Arguments(builder, Pointer(builder, integers, I64), Pointer(builder, reals, F64)))
         builder.ret_void()

@@ -12,12 +12,12 @@ import numpy as np
 from mpflow.dynamics.model import Model
 from mpflow.dynamics.spaces.lattice import Lattice
 from mpflow.dynamics.step import Stage
+from mpflow.kernels.accumulators import Accumulators, AccumulatorWriter
 from mpflow.kernels.jit import Arguments, aligned_zeros
 from mpflow.kernels.lowering import Scope
-from mpflow.kernels.paths import Paths, Stepper
+from mpflow.kernels.paths import Paths, Propagator
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Noise, Seeds
-from mpflow.kernels.tally import Tally, TallyWriter
 from mpflow.kernels.vector import F32, F64, I64, Pointer, Variable, Vec
 from mpflow.symbolic import Array, Expr, Symbol, nodes
 from mpflow.symbolic.indices import SITE, Element, Total, field_of
@@ -44,7 +44,7 @@ def _sweeps(stages: Sequence[Stage]) -> Iterator[list[Stage]]:
         yield together
 
 
-class LoopStepper(Stepper):
+class LoopPropagator(Propagator):
     """The compiled step of a lattice."""
 
     def __init__(self, model: Model, space: Lattice, program: Program) -> None:
@@ -56,7 +56,7 @@ class LoopStepper(Stepper):
     def start(
         self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
     ) -> Paths:
-        return LoopPaths(self, Tally(self.program.readings, count, WIDTH, block, lags), constants, key, first)
+        return LoopPaths(self, Accumulators(self.program.readings, count, WIDTH, block, lags), constants, key, first)
 
 
 class _SiteScope(Scope):
@@ -102,8 +102,13 @@ class _SiteScope(Scope):
 class _Writer:
     """Writes the kernel of a lattice."""
 
-    def __init__(self, code: Arguments, stepper: LoopStepper) -> None:
-        self.code, self.program, self.sites, self.chunks = code, stepper.program, stepper.space.sites, stepper.chunks
+    def __init__(self, code: Arguments, propagator: LoopPropagator) -> None:
+        self.code, self.program, self.sites, self.chunks = (
+            code,
+            propagator.program,
+            propagator.space.sites,
+            propagator.chunks,
+        )
         self.size, self.constants = self.sites.size, {symbol: code.number(symbol) for symbol in self.program.constants}
         self.states, self.spare = code.array("state"), code.array("spare")
         self.generators, self.normals = code.array("generators", I64), code.array("kicks", F32)
@@ -112,12 +117,12 @@ class _Writer:
     def write(self) -> None:
         code, program = self.code, self.program
         steps, first_block_end = code.count("steps"), code.count("to block end")
-        noise, tally = Noise(code, 1, WIDTH, _CHUNK), TallyWriter(code, program.readings, WIDTH)
+        noise, accumulators = Noise(code, 1, WIDTH, _CHUNK), AccumulatorWriter(code, program.readings, WIDTH)
         with code.loop(code.count("groups")) as group:
             self.state = self.states + group * (len(program.state) * self.size * WIDTH)
             self.run([program.prepare])
-            sums, to_block_end = tally.load(group), Variable(first_block_end)
-            tally.rewind()
+            sums, to_block_end = accumulators.load(group), Variable(first_block_end)
+            accumulators.rewind()
             with code.loop(steps):
                 with code.loop(len(program.noises)) as stream, code.loop(self.chunks) as chunk:
                     generator = self.generators + (group * len(program.noises) + stream) * (4 * WIDTH)
@@ -126,10 +131,10 @@ class _Writer:
                     )
                 self.run(program.before)
                 scope = _SiteScope(self, {}, self.shared_sums(program.readings.expressions))
-                tally.record(sums, [scope.value(expression) for expression in program.readings.expressions])
+                accumulators.record(sums, [scope.value(expression) for expression in program.readings.expressions])
                 self.run(program.after)
-                tally.count_down(to_block_end, group, sums)
-            tally.store(group, sums)
+                accumulators.count_down(to_block_end, group, sums)
+            accumulators.store(group, sums)
 
     def place(self, symbol: Symbol, row: Vec, memory: Pointer | None = None) -> Pointer:
         return (memory or self.state) + (row + self.program.state.index(symbol) * self.size) * WIDTH
@@ -180,31 +185,36 @@ class _Writer:
 class LoopPaths(Paths):
     """Some replicas of a lattice."""
 
-    stepper: LoopStepper
+    propagator: LoopPropagator
 
     def __init__(
-        self, stepper: LoopStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes, first: int
+        self,
+        propagator: LoopPropagator,
+        accumulators: Accumulators,
+        constants: Mapping[Symbol, float],
+        key: bytes,
+        first: int,
     ) -> None:
-        super().__init__(stepper, tally, constants)
-        symbols, size = stepper.program.state, stepper.space.count
-        groups = self.arguments["groups"] = -(-tally.lanes // WIDTH)
+        super().__init__(propagator, accumulators, constants)
+        symbols, size = propagator.program.state, propagator.space.count
+        groups = self.arguments["groups"] = -(-accumulators.lanes // WIDTH)
         seeds = Seeds(key, first + np.arange(groups * WIDTH))
         self._seed(seeds, WIDTH, 0)
         self.arguments["kicks"] = aligned_zeros(
-            (len(stepper.program.noises), stepper.chunks, _CHUNK, WIDTH), np.float32
+            (len(propagator.program.noises), propagator.chunks, _CHUNK, WIDTH), np.float32
         )
         self.arguments["spare"] = aligned_zeros((len(symbols), size, WIDTH))
         self.arrays["state"] = aligned_zeros((groups, len(symbols), size, WIDTH))
-        for symbol, values in stepper.model.start(seeds).items():
+        for symbol, values in propagator.model.start(seeds).items():
             if symbol in symbols:
                 self.arrays["state"][:, symbols.index(symbol)] = values.reshape(size, groups, WIDTH).swapaxes(0, 1)
 
     def state(self) -> dict[Symbol, Array]:
         """Each variable, as the array [site, lane]."""
         fields = np.moveaxis(self.arrays["state"], 0, 2).reshape(*self.arrays["state"].shape[1:3], -1)
-        return dict(zip(self.stepper.program.state, fields[..., : self.tally.lanes], strict=True))
+        return dict(zip(self.propagator.program.state, fields[..., : self.accumulators.lanes], strict=True))
 
     def measure(self, expression: Expr) -> Array:
-        return self.stepper.space.sites.evaluate(expression, self.state())[0]
+        return self.propagator.space.sites.evaluate(expression, self.state())[0]
 
     probe = measure

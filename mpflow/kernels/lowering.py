@@ -8,7 +8,7 @@ from functools import reduce
 from mpflow.kernels import functions
 from mpflow.kernels.splines import Patch
 from mpflow.kernels.vector import Code, Vec
-from mpflow.symbolic import Expr, Floor, Horner, Knob, Symbol, Tabulated, Where
+from mpflow.symbolic import Expr, Floor, Horner, RunTimeParameter, Symbol, Tabulated, Where
 
 
 class Scope:
@@ -36,8 +36,8 @@ class Scope:
         return self._known[node]
 
     def _write(self, node: Expr) -> Vec:
-        if isinstance(node, Knob):
-            return self.code.knob(node.name)
+        if isinstance(node, RunTimeParameter):
+            return self.code.run_time_parameter(node.name)
         if not node.args:
             return self.code.real(float(node))
         if isinstance(node, Tabulated):

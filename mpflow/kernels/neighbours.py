@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from mpflow.errors import MpflowError
+from mpflow.kernels.barrier import Threads
 from mpflow.kernels.jit import Arguments, aligned_zeros
 from mpflow.kernels.points import FULL_TURN, READ_AHEAD, WIDTH, group_of, length_squared, load_points
-from mpflow.kernels.team import Team
 from mpflow.kernels.vector import F32, I32, I64, Pointer, Variable, Vec, larger, smaller
 
 _SKIN = 0.36  # of the mean gap between particles
@@ -26,7 +26,7 @@ _LISTS, _CAPACITY, _FAILED = range(3)  # the int64 record that a kernel reads ag
 _SPARE = 2 * WIDTH  # entries beyond a list's capacity, for its padding
 _MOST_RUNS = 18  # of slots, that one particle searches: two in each of nine columns
 _COARSE = 8  # bits that a fraction loses to fit a float32
-_MOVED, _NEEDED = range(2)  # the team's slots
+_MOVED, _NEEDED = range(2)  # the slots in which threads compare
 # For each byte, twice the places of its set bits. Twice a slot, times the 8 that an address can scale by, is a point.
 _SET_BITS = aligned_zeros((256, WIDTH), np.int32)
 for _byte in range(256):
@@ -89,8 +89,8 @@ class NeighbourList:
 class ListWriter:
     """Writes the code that keeps the neighbour lists up to date."""
 
-    def __init__(self, code: Arguments, team: Team, dimension: int, count: Vec, groups: Vec) -> None:
-        self.code, self.team, self.axes, self.count, self.groups = code, team, range(dimension), count, groups
+    def __init__(self, code: Arguments, threads: Threads, dimension: int, count: Vec, groups: Vec) -> None:
+        self.code, self.threads, self.axes, self.count, self.groups = code, threads, range(dimension), count, groups
         self.cells = [code.count(f"cells {axis}") for axis in self.axes]
         self._to_reach = [code.number(f"to reach {axis}").to(F32) for axis in self.axes]
         self._half_skin, self._record, self._grow = (
@@ -104,8 +104,8 @@ class ListWriter:
         self._anchors, self._axes, self._order = (code.array(name, I32) for name in ("anchors", "sorted axes", "order"))
         self._cell, self._starts, self._set_bits = (code.array(name, I32) for name in ("cell", "starts", "set bits"))
         self._most_pieces = code.count("most pieces")
-        self._runs = code.array("runs", I32) + team.rank * (2 * _MOST_RUNS * WIDTH)
-        self._pieces = code.array("pieces", I32) + team.rank * 2 * self._most_pieces
+        self._runs = code.array("runs", I32) + threads.rank * (2 * _MOST_RUNS * WIDTH)
+        self._pieces = code.array("pieces", I32) + threads.rank * 2 * self._most_pieces
         self._furthest = Variable(code.real(math.inf, WIDTH).to(F32))  # so that the first look builds the list
         self._is_lost = Variable(code.integer(0))
 
@@ -129,23 +129,26 @@ class ListWriter:
 
         All threads see them on return.
         """
-        code, team = self.code, self.team
+        code, threads = self.code, self.threads
         is_stale = self._furthest.get().reduce(larger) > self._half_skin * self._half_skin
-        state = team.largest((self._is_lost.get() > 0).select(code.integer(2), is_stale.unsigned()), _MOVED)
+        state = threads.largest((self._is_lost.get() > 0).select(code.integer(2), is_stale.unsigned()), _MOVED)
         self._furthest.set(code.real(0).to(F32))
         with code.rarely(state.equals(1)):
-            with team.first():
+            with threads.first():
                 self._sort(packed)
-            team.barrier()
-        with team.share(self.groups) as group:
+            threads.barrier()
+        with threads.share(self.groups) as group:
             for lane in range(WIDTH):
                 slot = group * WIDTH + lane
                 (self.points + slot * 4).store((packed + (self._order + slot).load().unsigned() * 4).load(4))
         with code.rarely(state.equals(1)):
             self._build(packed)
-        with code.rarely(state.equals(2)), team.share(self.groups) as group:  # what has diverged would all share a cell
+        with (
+            code.rarely(state.equals(2)),
+            threads.share(self.groups) as group,
+        ):  # what has diverged would all share a cell
             (self.lengths + group).store(code.integer(0).to(I32))
-        team.barrier()
+        threads.barrier()
 
     def _cell_along(self, axis: int, fraction: Vec) -> Vec:
         return (fraction.unsigned() * self.cells[axis]) >> 32
@@ -183,20 +186,20 @@ class ListWriter:
         return first + group * ((self._record + _CAPACITY).load() + _SPARE) * WIDTH
 
     def _build(self, packed: Pointer) -> None:
-        code, team = self.code, self.team
-        with team.share(self.groups) as group:
+        code, threads = self.code, self.threads
+        with threads.share(self.groups) as group:
             for axis, fractions in zip(self.axes, group_of(packed, group), strict=False):
                 self._anchor(group, axis).store(fractions)
         with code.repeat() as stop_if:
             capacity, longest = (self._record + _CAPACITY).load(), Variable(code.integer(0))
-            with team.share(self.groups) as group:
+            with threads.share(self.groups) as group:
                 longest.set(larger(longest.get(), self._list_group(group, capacity)))
-            needed = team.largest(longest.get(), _NEEDED)
+            needed = threads.largest(longest.get(), _NEEDED)
             stop_if((needed < capacity + 1) | ((self._record + _FAILED).load() > 0))
-            team.barrier()
-            with team.first():
+            threads.barrier()
+            with threads.first():
                 self._grow(needed)
-            team.barrier()
+            threads.barrier()
 
     def _list_group(self, group: Vec, capacity: Vec) -> Vec:
         """List one group's neighbours, and return the longest length. Shorter lists are padded with their own slot.
@@ -204,7 +207,7 @@ class ListWriter:
         Runs, pieces and neighbours each get a loop of their own, since nested short loops defeat branch prediction.
         """
         code, longest, sizes = self.code, Variable(self.code.integer(0)), self.code.scratch(WIDTH)
-        rows, stride, runs = self.list_of(self.groups + self.team.rank), capacity + _SPARE, self._find_runs(group)
+        rows, stride, runs = self.list_of(self.groups + self.threads.rank), capacity + _SPARE, self._find_runs(group)
         with code.loop(WIDTH) as lane:
             slot = group * WIDTH + lane
             pieces = self._cut_into_pieces(lane, (slot < self.count).select(runs, 0))

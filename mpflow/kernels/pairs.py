@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpflow.dynamics.spaces.partner_sums import SQUARED, Interaction, Radial
+from mpflow.dynamics.spaces.partner_sums import SQUARED, Interaction, PartnerSum
 from mpflow.kernels.jit import Arguments
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.points import FULL_TURN, READ_AHEAD, WIDTH, length_squared, load_points
@@ -91,7 +91,8 @@ class PartnerWriter:
             gaps = [(mine - other).to(F32) for mine, other, _ in zip(own, theirs, scales, strict=False)]
             gaps = gaps if is_cubic else [gap * scale for gap, scale in zip(gaps, scales, strict=True)]
             squared = length_squared(gaps) * (scales[0] * scales[0]) if is_cubic else length_squared(gaps)
-            for number, value in enumerate([squared, *gaps, *[theirs[3].bits_as(F32)] * is_mixed]):
+            fetched = [squared, *gaps, theirs[3].bits_as(F32)] if is_mixed else [squared, *gaps]
+            for number, value in enumerate(fetched):
                 slot(entry, number).store(value)
 
         is_mixed = any(len(rows) > 1 for rows in tables.values())
@@ -114,7 +115,7 @@ class PartnerWriter:
     def _values(self, known: Mapping[Symbol, Vec], squared: Vec) -> list[Vec]:
         short, precise = (Scope(self.code, {**known, SQUARED: squared.to(kind)}) for kind in (F32, F64))
 
-        def value(one: Radial) -> Vec:
+        def value(one: PartnerSum) -> Vec:
             return (short if one.is_short else precise).value(one.function).to(F32).widen(WIDTH)
 
         return list(map(value, self.partners.sums))

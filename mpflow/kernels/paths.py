@@ -9,17 +9,17 @@ import sympy as sp
 
 from mpflow.dynamics.diagnostics.divergence import bounds_of
 from mpflow.dynamics.model import Model
+from mpflow.kernels.accumulators import Accumulators
 from mpflow.kernels.jit import COMPILING, Arguments, Kernel, aligned_zeros, register_width
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Seeds
-from mpflow.kernels.tally import Tally
-from mpflow.symbolic import Array, Expr, Symbol, evaluate, internal, knobs_in, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, evaluate, internal, run_time_parameters_in, symbols_in
 
 _MOST_KERNELS = 64
 _kernels: dict[object, Kernel] = {}  # the least recently used first
 
 
-class Stepper(ABC):
+class Propagator(ABC):
     """A compiled program, which starts paths and advances them."""
 
     kernel: Kernel
@@ -27,7 +27,10 @@ class Stepper(ABC):
     def __init__(self, model: Model, program: Program) -> None:
         self.model, self.program = model, program
         self._parts = sp.Tuple(*program.prepare.updates.values(), *program.updates, *program.readings.expressions)
-        self.knobs = {("knob", knob.name): float(knob) for knob in knobs_in([self._parts])}
+        self.run_time_parameters = {
+            ("run-time parameter", parameter.name): float(parameter)
+            for parameter in run_time_parameters_in([self._parts])
+        }
 
     def compiled(self, write: Callable[[Arguments], None], *shape: object) -> Kernel:
         """The kernel that `write` writes.
@@ -35,7 +38,13 @@ class Stepper(ABC):
         The points of a scan differ in their run-time parameters alone, and share one. `shape` is all else that the code
         depends on.
         """
-        program, blank = self.program, {knob: internal(f"knob {knob.name}") for knob in knobs_in([self._parts])}
+        program, blank = (
+            self.program,
+            {
+                parameter: internal(f"run-time parameter {parameter.name}")
+                for parameter in run_time_parameters_in([self._parts])
+            },
+        )
         stages = [(stage.role, *stage.updates) for stage in (program.prepare, *program.before, *program.after)]
         shares = tuple(source.own_share for source in program.readings.sources)
         layout = (tuple(stages), len(program.before), shares, program.readings.pairs, program.state, program.constants)
@@ -56,32 +65,42 @@ class Stepper(ABC):
 class Paths(ABC):
     """Some replicas in memory. `arrays` holds all that changes, so a copy of them is a checkpoint."""
 
-    def __init__(self, stepper: Stepper, tally: Tally, constants: Mapping[Symbol, float]) -> None:
-        self.stepper, self.tally = stepper, tally
-        self.arrays: dict[str, Array] = dict(tally.arrays)
-        self.arguments: dict[Any, Any] = {**constants, **stepper.knobs, "block": tally.block, "lags": tally.lags}
+    def __init__(self, propagator: Propagator, accumulators: Accumulators, constants: Mapping[Symbol, float]) -> None:
+        self.propagator, self.accumulators = propagator, accumulators
+        self.arrays: dict[str, Array] = dict(accumulators.arrays)
+        self.arguments: dict[Any, Any] = {
+            **constants,
+            **propagator.run_time_parameters,
+            "block": accumulators.block,
+            "lags": accumulators.lags,
+        }
         self._call: Callable[[Mapping[str, int]], None] | None = None  # until `arguments` change
 
     def _seed(self, seeds: Seeds, width: int, depth: int) -> None:
-        states = seeds.generators(list(self.stepper.program.noises.values()))
+        states = seeds.generators(list(self.propagator.program.noises.values()))
         groups = states.shape[-1] // width
         self.arrays["generators"] = aligned_zeros((groups, len(states), 4, width), np.uint64)
         self.arrays["generators"][:] = np.moveaxis(states.reshape(len(states), 4, groups, width), 2, 0)
         self.arrays["normals"] = aligned_zeros((groups, len(states), depth, width), np.float32)
 
-    def position(self, step: int, steps: int, tallied: int | None) -> dict[str, int]:
+    def position(self, step: int, steps: int, accumulated: int | None) -> dict[str, int]:
         """The integer arguments that tell the kernel where in the run it is."""
-        block = self.tally.block
-        to_block_end = steps + 1 if tallied is None else block - tallied % block
-        return {"step": step, "steps": steps, "to block end": to_block_end, "newest": self.tally.newest(tallied or 0)}
+        block = self.accumulators.block
+        to_block_end = steps + 1 if accumulated is None else block - accumulated % block
+        return {
+            "step": step,
+            "steps": steps,
+            "to block end": to_block_end,
+            "newest": self.accumulators.newest(accumulated or 0),
+        }
 
-    def advance(self, step: int, steps: int, tallied: int | None) -> None:
+    def advance(self, step: int, steps: int, accumulated: int | None) -> None:
         """Take some steps from `step` on.
 
-        `tallied` counts those since the sums were cleared, and is None in the burn-in.
+        `accumulated` counts those since the sums were cleared, and is None in the burn-in.
         """
-        where = self.position(step, steps, tallied)
-        self._call = self._call or self.stepper.kernel.bind(self.arguments | self.arrays | where)
+        where = self.position(step, steps, accumulated)
+        self._call = self._call or self.propagator.kernel.bind(self.arguments | self.arrays | where)
         self._call(where)
 
     @abstractmethod
@@ -99,7 +118,7 @@ class Paths(ABC):
 
     def measure(self, expression: Expr) -> Array:
         """The present value of an expression, for each lane of the accumulators."""
-        return np.array(np.broadcast_to(evaluate(expression, self.state()), self.tally.lanes))
+        return np.array(np.broadcast_to(evaluate(expression, self.state()), self.accumulators.lanes))
 
     def probe(self, expression: Expr) -> Array:
         """The present value of a probe. It is 0 if the kernel has dropped a coordinate that it holds."""
@@ -110,9 +129,9 @@ class Paths(ABC):
 
         Bounds hold only once `settled`, since a far start may pass them.
         """
-        bounds = bounds_of(self.stepper.model) if settled else {}
+        bounds = bounds_of(self.propagator.model) if settled else {}
         state = {symbol: values if lanes is None else values[..., lanes] for symbol, values in self.state().items()}
-        model = self.stepper.model
+        model = self.propagator.model
         for term in model.steady_state.domain:
             is_kept = model.space.count > 1 or symbols_in([term]) <= state.keys()
             if is_kept and np.isnan(model.space.evaluate(term, state)).any():

@@ -5,17 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from mpflow.dynamics.model import Model
+from mpflow.kernels.accumulators import Accumulators, AccumulatorWriter
 from mpflow.kernels.jit import Arguments, aligned_zeros, register_width
 from mpflow.kernels.lowering import Scope
-from mpflow.kernels.paths import Paths, Stepper
+from mpflow.kernels.paths import Paths, Propagator
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Noise, Seeds
-from mpflow.kernels.tally import Tally, TallyWriter
 from mpflow.kernels.vector import F32, I64, Variable
 from mpflow.symbolic import Array, Symbol
 
 
-class ReplicaStepper(Stepper):
+class ReplicaPropagator(Propagator):
     """The compiled step of a few coordinates."""
 
     def __init__(self, model: Model, program: Program) -> None:
@@ -31,7 +31,10 @@ class ReplicaStepper(Stepper):
         constants = {symbol: code.number(symbol) for symbol in program.constants}
         states, generators, normals = code.array("state"), code.array("generators", I64), code.array("normals", F32)
         first_step, steps, first_block_end = map(code.count, ("step", "steps", "to block end"))
-        noise, tally = Noise(code, len(program.noises), width, self.depth), TallyWriter(code, program.readings, width)
+        noise, accumulators = (
+            Noise(code, len(program.noises), width, self.depth),
+            AccumulatorWriter(code, program.readings, width),
+        )
 
         with code.loop(code.count("groups")) as group:
             places = {
@@ -40,8 +43,8 @@ class ReplicaStepper(Stepper):
             scope = Scope(code, constants | {symbol: place.load(width) for symbol, place in places.items()})
             scope.assign(program.prepare.updates)
             state = {symbol: Variable(scope.value(symbol).widen(width)) for symbol in program.state}
-            sums, to_block_end = tally.load(group), Variable(first_block_end)
-            tally.rewind()
+            sums, to_block_end = accumulators.load(group), Variable(first_block_end)
+            accumulators.rewind()
 
             with code.loop(steps) as index:
                 step = first_step + index
@@ -51,51 +54,58 @@ class ReplicaStepper(Stepper):
                 scope.values |= zip(program.noises, noise.read(normals, group, step), strict=True)
                 for stage in program.before:
                     scope.assign(stage.updates)
-                tally.record(sums, [scope.value(expression) for expression in program.readings.expressions])
+                accumulators.record(sums, [scope.value(expression) for expression in program.readings.expressions])
                 for stage in program.after:
                     scope.assign(stage.updates)
                 for symbol, variable in state.items():
                     variable.set(scope.value(symbol))
-                tally.count_down(to_block_end, group, sums)
+                accumulators.count_down(to_block_end, group, sums)
 
-            tally.store(group, sums)
+            accumulators.store(group, sums)
             for symbol, variable in state.items():
                 places[symbol].store(variable.get())
 
     def start(
         self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
     ) -> Paths:
-        return ReplicaPaths(self, Tally(self.program.readings, count, self.width, block, lags), constants, key, first)
+        return ReplicaPaths(
+            self, Accumulators(self.program.readings, count, self.width, block, lags), constants, key, first
+        )
 
 
 class ReplicaPaths(Paths):
     """Some replicas of a few coordinates."""
 
     def __init__(
-        self, stepper: ReplicaStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes, first: int
+        self,
+        propagator: ReplicaPropagator,
+        accumulators: Accumulators,
+        constants: Mapping[Symbol, float],
+        key: bytes,
+        first: int,
     ) -> None:
-        super().__init__(stepper, tally, constants)
-        width, symbols = stepper.width, stepper.program.state
-        groups = self.arguments["groups"] = -(-tally.lanes // width)
+        super().__init__(propagator, accumulators, constants)
+        width, symbols = propagator.width, propagator.program.state
+        groups = self.arguments["groups"] = -(-accumulators.lanes // width)
         seeds = Seeds(key, first + np.arange(groups * width))  # spare lanes run too, and are never read
-        self._seed(seeds, width, stepper.depth)
+        self._seed(seeds, width, propagator.depth)
         self.arrays["state"] = aligned_zeros((groups, len(symbols), width))
-        for symbol, values in stepper.model.start(seeds).items():
+        for symbol, values in propagator.model.start(seeds).items():
             if symbol in symbols:
                 self.arrays["state"][:, symbols.index(symbol)] = values.reshape(groups, width)
 
     def state(self) -> dict[Symbol, Array]:
-        rows = enumerate(self.stepper.program.state)
-        return {symbol: self.arrays["state"][:, row].reshape(-1)[: self.tally.lanes] for row, symbol in rows}
+        rows = enumerate(self.propagator.program.state)
+        return {symbol: self.arrays["state"][:, row].reshape(-1)[: self.accumulators.lanes] for row, symbol in rows}
 
     def _by_lane(self, grouped: Array) -> Array:
         """A copy of [group, ..., lane] as [..., replica], spare lanes included."""
         return np.moveaxis(grouped, 0, -2).reshape(*grouped.shape[1:-1], len(grouped) * grouped.shape[-1]).copy()
 
     def save(self) -> dict[str, Array]:
-        return {name: self._by_lane(array)[..., : self.tally.lanes] for name, array in self.arrays.items()}
+        return {name: self._by_lane(array)[..., : self.accumulators.lanes] for name, array in self.arrays.items()}
 
     def restore(self, saved: Mapping[str, Array]) -> None:
         for name, array in self.arrays.items():
-            (lanes := self._by_lane(array))[..., : self.tally.lanes] = saved[name]
+            (lanes := self._by_lane(array))[..., : self.accumulators.lanes] = saved[name]
             array[:] = np.moveaxis(lanes.reshape(*array.shape[1:-1], len(array), array.shape[-1]), -2, 0)

@@ -14,20 +14,20 @@ import numpy as np
 from mpflow.dynamics.model import Model
 from mpflow.dynamics.spaces.line import shift_of
 from mpflow.dynamics.step import Stage
+from mpflow.kernels.accumulators import Accumulators, AccumulatorWriter
 from mpflow.kernels.jit import Arguments, aligned_zeros
 from mpflow.kernels.lowering import Scope
-from mpflow.kernels.paths import Paths, Stepper
+from mpflow.kernels.paths import Paths, Propagator
 from mpflow.kernels.points import WIDTH
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Noise, Seeds
-from mpflow.kernels.tally import Tally, TallyWriter
 from mpflow.kernels.vector import F32, I64, Pointer, Variable, Vec
 from mpflow.symbolic import Array, Expr, Symbol, symbols_in
 
 _DEPTH = 2  # normals are made for two steps at a time, the fewest that Box-Muller gives
 
 
-class SiteStepper(Stepper):
+class SitePropagator(Propagator):
     """The compiled step of a chain."""
 
     def __init__(self, model: Model, program: Program) -> None:
@@ -39,20 +39,20 @@ class SiteStepper(Stepper):
         self, key: bytes, first: int, count: int, constants: Mapping[Symbol, float], block: int, lags: int
     ) -> Paths:
         own_key = hashlib.blake2b(f"replica {first}".encode(), key=key, digest_size=32).digest()
-        return SitePaths(self, Tally(self.program.readings, 1, 1, block, lags), constants, own_key)
+        return SitePaths(self, Accumulators(self.program.readings, 1, 1, block, lags), constants, own_key)
 
 
 class _Writer:
     """Writes the kernel of a chain."""
 
-    def __init__(self, code: Arguments, stepper: SiteStepper) -> None:
-        self.code, self.program, self.fields = code, stepper.program, stepper.fields
+    def __init__(self, code: Arguments, propagator: SitePropagator) -> None:
+        self.code, self.program, self.fields = code, propagator.program, propagator.fields
         self.constants = {symbol: code.number(symbol) for symbol in self.program.constants}
         self.count, self.groups, self.stride, self.bath_count = map(code.count, ("count", "groups", "stride", "baths"))
         self.state, self.bath_groups = code.array("state"), code.array("bath groups", I64)
         self.generators, self.normals = code.array("generators", I64), code.array("normals", F32)
         self.noise = Noise(code, len(self.program.noises), WIDTH, _DEPTH)
-        self.tally = TallyWriter(code, self.program.readings, 1)
+        self.accumulators = AccumulatorWriter(code, self.program.readings, 1)
         self.step = code.integer(0)
 
     def write(self) -> None:
@@ -66,10 +66,10 @@ class _Writer:
             self.run(self.program.before)
             to_block_end.add(-1)
             block_ends = to_block_end.get().equals(0)
-            to_block_end.set(block_ends.select(self.tally.block, to_block_end.get()))
+            to_block_end.set(block_ends.select(self.accumulators.block, to_block_end.get()))
             self.read(block_ends)
             with code.rarely(block_ends):
-                self.tally.turn()
+                self.accumulators.turn()
             self.run(self.program.after)
 
     def place(self, symbol: Symbol, group: Vec) -> Pointer:
@@ -78,7 +78,7 @@ class _Writer:
 
     @contextmanager
     def sweep(self, baths_only: bool) -> Iterator[tuple[Scope, Vec, Vec]]:
-        """Loop over the groups of sites, and give each one's values, its number, and which of its lanes are real sites."""
+        """Loop over the groups of sites. Give each one's values, its number, and which lanes are real sites."""
         with self.code.loop(self.bath_count if baths_only else self.groups) as index:
             group = (self.bath_groups + index).load() if baths_only else index
             scope = Scope(self.code, self.constants, lambda symbol: self.place(symbol, group).load(WIDTH))
@@ -108,26 +108,28 @@ class _Writer:
         self.record(self.code.integer(0), [total.get().reduce(operator.add) for total in totals], block_ends)
 
     def record(self, group: Vec, values: list[Vec], block_ends: Vec) -> None:
-        sums = self.tally.load(group)
-        self.tally.record(sums, values)
+        sums = self.accumulators.load(group)
+        self.accumulators.record(sums, values)
         with self.code.rarely(block_ends):
-            self.tally.end_block(group, sums)
-        self.tally.store(group, sums)
+            self.accumulators.end_block(group, sums)
+        self.accumulators.store(group, sums)
 
 
 class SitePaths(Paths):
     """The sites of one replica."""
 
-    stepper: SiteStepper
+    propagator: SitePropagator
 
-    def __init__(self, stepper: SiteStepper, tally: Tally, constants: Mapping[Symbol, float], key: bytes) -> None:
-        super().__init__(stepper, tally, constants)
-        model = stepper.model
+    def __init__(
+        self, propagator: SitePropagator, accumulators: Accumulators, constants: Mapping[Symbol, float], key: bytes
+    ) -> None:
+        super().__init__(propagator, accumulators, constants)
+        model = propagator.model
         groups = -(-model.space.count // WIDTH)
         baths = np.unique(np.array([0, model.space.count - 1]) // WIDTH)
         self._seed(Seeds(key, (baths[:, None] * WIDTH + np.arange(WIDTH)).ravel()), WIDTH, _DEPTH)
         stride = (groups + 2) * WIDTH  # a margin of zeros on each side, for shifted loads
-        self.arrays["state"] = aligned_zeros((len(stepper.fields), stride))
+        self.arrays["state"] = aligned_zeros((len(propagator.fields), stride))
         state = self.state()
         for symbol, values in model.start(Seeds(key, np.arange(model.space.count))).items():
             if symbol in state:
@@ -136,8 +138,8 @@ class SitePaths(Paths):
         self.arguments |= {"baths": len(baths), "bath groups": baths.astype(np.int64)}
 
     def state(self) -> dict[Symbol, Array]:
-        sites = self.arrays["state"][:, WIDTH : WIDTH + self.stepper.model.space.count]
-        return dict(zip(self.stepper.fields, sites, strict=True))
+        sites = self.arrays["state"][:, WIDTH : WIDTH + self.propagator.model.space.count]
+        return dict(zip(self.propagator.fields, sites, strict=True))
 
     def measure(self, expression: Expr) -> Array:
-        return np.asarray(self.stepper.model.space.evaluate(expression, self.state()).sum(keepdims=True))
+        return np.asarray(self.propagator.model.space.evaluate(expression, self.state()).sum(keepdims=True))

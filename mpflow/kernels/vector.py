@@ -196,7 +196,7 @@ class Code:
     def real(self, value: float, width: int = 1) -> Vec:
         return Vec(self.builder, F64(float(value))).widen(width)
 
-    def knob(self, name: str) -> Vec:
+    def run_time_parameter(self, name: str) -> Vec:
         """The value of a run-time parameter, which a scan varies without compiling again."""
         raise NotImplementedError
 

@@ -72,8 +72,8 @@ def _shrink_what_bars_the_answer(findings: Findings, choices: Choices) -> None:
     plan, dataset = findings.plan, findings.dataset
     tolerance = math.inf if plan.settled else plan.study.get("tolerance", math.inf)
     of_the_fit = (dataset["limit_stderr"] ** 2 - lasting_bias(dataset) ** 2).clip(0) ** 0.5
-    is_dear = (of_the_fit > _MOST_EXTRAPOLATION * dataset["stderr"].min("timestep")) & (of_the_fit > tolerance)
-    if "timesteps" in plan.chosen and (is_dear.any() or any(timestep.off_the_fit(findings))):
+    is_expensive = (of_the_fit > _MOST_EXTRAPOLATION * dataset["stderr"].min("timestep")) & (of_the_fit > tolerance)
+    if "timesteps" in plan.chosen and (is_expensive.any() or any(timestep.off_the_fit(findings))):
         choices.set("timesteps", timesteps_from(plan.chosen["timesteps"][0] / 2), "larger ones left too much bias")
     excess = float(abs(dataset["finite_time_bias"]).fillna(0).max()) / (_MOST_LEFT_OUT * tolerance)
     if "time" in plan.chosen and excess > 1 and any(ESTIMATORS[name].needs_whole_run for name in plan.estimators):

@@ -31,7 +31,7 @@ def _orthogonal(x: Array, weights: Array) -> list[Array]:
 
 
 class Basis:
-    """The functions that control variates are made of, with an operator's values on them at a training sample's states."""
+    """The functions that control variates are made of, with an operator's values on them in a training sample."""
 
     def __init__(self, periods: Mapping[Symbol, float | None], operator: Operator, sample: TrainingSample) -> None:
         states, weights, axes = sample.states, sample.weights[: sample.fitted], []
@@ -48,7 +48,9 @@ class Basis:
             axes.append(Axis(symbol, centre, 1 / width, is_periodic=False))
             x = (values - centre) * axes[-1].scale
             series = _orthogonal(x, weights) if centre else _orthogonal(np.append(x, -x), np.tile(weights, 2))
-            self._series[place] = [one * (bool(centre) | (np.arange(len(one)) % 2 != len(one) % 2)) for one in series]
+            if not centre:  # each is even or odd, but for rounding
+                series = [np.where(np.arange(len(one)) % 2 == len(one) % 2, 0.0, one) for one in series]
+            self._series[place] = series
         self.axes, self.features = axes, Features(axes)
         self._terms = [
             (evaluate(coefficient, states), [self.symbols.index(one) for one in symbols])

@@ -30,8 +30,8 @@ _WINDOWS = 40  # in a run, so that the burn-in and the ends waste little
 _WINDOWS_FOR_WHOLE_RUNS = 200  # the plain martingale product has a bias of about window / (10 time)
 _WINDOWS_OF_BURN_IN = 2
 _STEPS_IN_A_WINDOW = 4  # at least
-_FEWEST_WINDOWS = 12  # where 40 would be dear: the work then goes into replicas, which the error bar needs
-_DEAR_REPLICA = 2e-3  # seconds of work at the largest timestep
+_FEWEST_WINDOWS = 12  # where 40 would be expensive: the work then goes into replicas, which the error bar needs
+_EXPENSIVE_REPLICA = 2e-3  # seconds of work at the largest timestep
 _AUTO_SECONDS, _SECONDS_IN_TIME = 4, 8  # of work, beyond which the default number of replicas is cut
 _BIAS_IN_ERRORS = 0.1  # what a window may leave out, beside the error that the run will reach
 _WINDOW_FACTORS = (0.6, 1.3)  # the least and the most by which that changes it
@@ -94,7 +94,7 @@ def timesteps_from(largest: float) -> list[float]:
 
 def _time(grid: Grid, window: float, pilot: Pilot) -> float:
     ensemble = grid.model.space.ensemble
-    windows = _WINDOWS if _WINDOWS * window < pilot.time_worth(_DEAR_REPLICA) else _FEWEST_WINDOWS
+    windows = _WINDOWS if _WINDOWS * window < pilot.time_worth(_EXPENSIVE_REPLICA) else _FEWEST_WINDOWS
     if any(one.needs_whole_run for one in grid.estimators):
         windows = _WINDOWS_FOR_WHOLE_RUNS
     copies = 1 + max(len(one.drives) for one in grid.estimators)
@@ -120,7 +120,9 @@ def _choose_window(grid: Grid, pilot: Pilot, choices: Choices) -> None:
     if not found.levelled:
         doubtful = " and ".join(f"`{key}`" for key in automatic if key != "window" or grid.uses_window)
         warning = f"the pilot run could not see correlations end by time {found.window:g}; raise `time`"
-        choices.doubts.append(Doubt("correlations outlast the run", warning + f", or set {doubtful}" * bool(doubtful)))
+        if doubtful:
+            warning += f", or set {doubtful}"
+        choices.doubts.append(Doubt("correlations outlast the run", warning))
     if "window" in automatic:
         choices.set("window", max([found.window, *(study.timesteps or ())]), "the pilot saw correlations end by then")
     if "burn_in" in automatic:

@@ -93,7 +93,8 @@ def _best(basis: Basis, target: Array, sample: TrainingSample, most: int, work: 
     best, idle = _Fit([], np.zeros(0), sample.variance(target[sample.fitted :])), 0
     least = best.variance
     for fit in _ever_larger(basis, target, sample, most):
-        idle, least = (idle + 1) * (fit.variance > _PROGRESS * least), min(least, fit.variance)
+        idle = idle + 1 if fit.variance > _PROGRESS * least else 0
+        least = min(least, fit.variance)
         if work(fit.variance, len(fit.indices)) < work(best.variance, len(best.indices)):
             best = fit
         if idle >= _PATIENCE:

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from mpflow.analysis.doubts.samples import events
+from mpflow.batches.layout import lay_out
 from mpflow.batches.sizing import sized
-from mpflow.batches.wiring import wire
 from mpflow.dynamics.capabilities import default_scheme
 from mpflow.dynamics.control_variates.controls import Controls
 from mpflow.dynamics.physics import physics_of
@@ -41,7 +41,7 @@ _CLEAR_GAIN = 1.2  # below which the simpler method stays
 # estimator with a window. So below that many samples, `static` is favoured.
 _FEW_SAMPLES, _STATIC_FAVOUR = 64, 4.0
 _FEWEST_EVENTS = 8  # that carry a trial's variance, for it to be believed
-# The work that a run must still face, in seconds, for a dearer search to be worth its own time.
+# The work that a run must still face, in seconds, for a more expensive search to be worth its own time.
 _WORTH_A_FIT, _WORTH_A_TANGENT = 0.5, 10.0
 _FUNCTIONS = (60, 500)  # the fewest and the most in a polynomial
 _FUNCTIONS_A_ROOT_SECOND = 120  # between those, since the fit's work grows as their square
@@ -176,7 +176,7 @@ class Trials:
             return partial(fit_on_a_lattice, model, timestep, window, seed)
         if not (sample := training_sample(model, timestep, window, seed)):
             return None
-        cost = wire(self.pilot.physics, self.scheme, self._cell(Method(), [family]).estimators).step_cost()
+        cost = lay_out(self.pilot.physics, self.scheme, self._cell(Method(), [family]).estimators).step_cost()
         most = np.clip(_FUNCTIONS_A_ROOT_SECOND * (self._seconds_ahead() / len(model.responses)) ** 0.5, *_FUNCTIONS)
         return Fitter(model, sample, cost, window, int(most)).fit
 
@@ -225,7 +225,8 @@ class Trials:
                 raise StudyError("the tangent diverged at every damping; use smaller `timesteps`", ("estimators",))
         if not self.trials:  # its divergence is for the run to report
             return replace(grid.method, family=grid.estimators[0].family)
-        return replace(self._best.method, family=self._best.method.family * grid.is_auto, gain=self._gain())
+        family = self._best.method.family if grid.is_auto else ""
+        return replace(self._best.method, family=family, gain=self._gain())
 
     def _gain(self) -> float:
         return round_time(self._work(self.trials[0]) / self._work(self._best))

@@ -11,8 +11,8 @@ import numpy as np
 
 from mpflow.analysis.decay import Decay
 from mpflow.analysis.significance import beyond_noise
+from mpflow.batches.layout import lay_out
 from mpflow.batches.sizing import sized
-from mpflow.batches.wiring import wire
 from mpflow.dynamics.capabilities import default_scheme
 from mpflow.dynamics.diagnostics.pilot_studies import pilot_study
 from mpflow.dynamics.diagnostics.relaxation import relaxation_time, settling_time
@@ -77,7 +77,7 @@ class Pilot:
 
     def time_worth(self, seconds: float) -> float:
         """The time that one replica covers in that much work."""
-        return seconds * 1e9 / wire(self.physics, self.scheme, self.estimators).step_cost() * self.timestep
+        return seconds * 1e9 / lay_out(self.physics, self.scheme, self.estimators).step_cost() * self.timestep
 
     def _stage(self, physics: str, window: float, seconds: float, longest_time: float) -> PlannedCell:
         ensemble = self.model.space.ensemble

@@ -94,7 +94,8 @@ def _kept(plan: Plan, study: Study) -> Choices | None:
     if plan.study["window"] < max(study.timesteps or [0]):
         return None
     keys = [key for key in plan.chosen if key in _PILOT_KEYS and getattr(study, key) is None]
-    keys += ["estimators"] * (plan.chosen.get("estimators") == [AUTO])
+    if plan.chosen.get("estimators") == [AUTO]:
+        keys.append("estimators")
     values, reasons = ({key: known[key] for key in keys} for known in (plan.chosen, plan.reasons))
     return Choices(values, reasons, list(plan.doubts), plan.method)
 

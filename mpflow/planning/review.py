@@ -54,7 +54,7 @@ def _as_sampled(plan: Plan, sampled: list[Sampled]) -> Plan:
 
 
 def _evidence_of_a_bias(plan: Plan, sampled: list[Sampled], sample: Sampler) -> list[Sampled]:
-    """Sample a running integral where a bias from the finite time counts against a tolerance, since only that shows it."""
+    """Sample a running integral, where it must show a bias from the finite time that counts against a tolerance."""
     is_biased = any(ESTIMATORS[name].needs_whole_run for name in plan.estimators)
     if plan.settled or not (is_biased and plan.study.get("tolerance")):
         return []

@@ -36,8 +36,13 @@ def draw_estimates(axes: Axes, response: xr.Dataset, shown: list[Pair], small: b
     axes.set_xlim(0 if small else -0.04 * largest, 1.06 * largest)
     if not small:
         axes.locator_params(axis="x", nbins=5)  # small timesteps have long labels
-    limits = not small and bool(response["limit"].notnull().any())
-    axes.set(xlabel="h" if small else "timestep h" + "  (open: the limit h → 0)" * limits, ylabel="estimate")
+    if small:
+        label = "h"
+    elif response["limit"].notnull().any():
+        label = "timestep h  (open: the limit h → 0)"
+    else:
+        label = "timestep h"
+    axes.set(xlabel=label, ylabel="estimate")
 
 
 def draw_bias(axes: Axes, response: xr.Dataset, shown: list[Pair], room: float = 6) -> Legend:
@@ -59,7 +64,10 @@ def draw_bias(axes: Axes, response: xr.Dataset, shown: list[Pair], room: float =
         dense, expected = exact_curve(series)
         axes.plot(dense, abs(expected - reference), color=look["color"])
         order, signs = fitted_order(timesteps, bias, error), len(set(np.sign(bias[clear])))
-        entries[label + (f": order {order:.1f}" if order is not None else ": changes sign" * (signs > 1))] = points
+        if order is not None:
+            entries[f"{label}: order {order:.1f}"] = points
+        else:
+            entries[f"{label}: changes sign" if signs > 1 else label] = points
         bounded |= bool((bounds > 0).any())
         heights += [*abs(bias[clear]), *(0.5 * bounds[bounds > 0])]
     style.log_timesteps(axes, timesteps)
@@ -98,7 +106,7 @@ def plot_convergence(dataset: xr.Dataset) -> Figure:
     """
     responses, shown = style.responses(dataset), style.pairs(dataset)
     with_bias = bool(dataset["reference"].notnull().all()) and dataset.sizes["timestep"] > 1
-    figure, panels = style.panels(dataset, len(responses), 1 + with_bias)
+    figure, panels = style.panels(dataset, len(responses), 2 if with_bias else 1)
     for (name, response), axes in zip(responses, panels, strict=True):
         draw_estimates(axes[0], response, shown)
         style.title(axes[0], name)
@@ -109,5 +117,5 @@ def plot_convergence(dataset: xr.Dataset) -> Figure:
     if with_bias:
         figure.set_figwidth(figure.get_figwidth() * (1.25 + 0.25 * ((len(shown) + 2) // 17)))
     else:
-        style.legend_below(figure, 2 + 2 * (len(figure.axes) > 1))
+        style.legend_below(figure, 4 if len(figure.axes) > 1 else 2)
     return figure

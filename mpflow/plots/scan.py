@@ -61,5 +61,7 @@ def plot_scan(dataset: xr.Dataset) -> Figure:
         style.title(axes, name)
         style.ring_doubts(axes, [(x, series["estimate"], series["doubt"]) for series in shown])
     heading = "for h → 0" if dataset["limit"].notnull().any() else "at the finest timestep"
-    style.legend_below(figure, 2, heading + f"; {_MOST_CURVES} of {len(curves)} curves" * (len(curves) > _MOST_CURVES))
+    if len(curves) > _MOST_CURVES:
+        heading += f"; {_MOST_CURVES} of {len(curves)} curves"
+    style.legend_below(figure, 2, heading)
     return figure

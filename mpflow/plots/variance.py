@@ -38,7 +38,7 @@ def plot_variance(dataset: xr.Dataset) -> Figure:
     """
     responses, shown = style.responses(dataset), style.pairs(dataset)
     in_time = bool(dataset["variance_in_time"].isel(time=0).notnull().any())
-    figure, panels = style.panels(dataset, len(responses), 1 + in_time)
+    figure, panels = style.panels(dataset, len(responses), 2 if in_time else 1)
     finest = float(dataset["timestep"].min())
     for (name, response), axes in zip(responses, panels, strict=True):
         for label, series, look in style.each_series(response, shown):
@@ -56,5 +56,5 @@ def plot_variance(dataset: xr.Dataset) -> Figure:
                 style.log_axis(axes[0], "x")
             _log_if_positive(axes[0], response["variance_in_time"].sel(timestep=finest))
             style.title(axes[0], f"{name}, h = {finest:g}")
-    style.legend_below(figure, 2 + 2 * (len(figure.axes) > 1))
+    style.legend_below(figure, 4 if len(figure.axes) > 1 else 2)
     return figure

@@ -10,6 +10,7 @@ from typing import Any, Self
 from mpflow.records.schedule import Schedule
 
 _DESCRIPTION = ("physics", "scheme", "estimators", "schedule", "seed", "eta", "purpose")
+_STORED_INTERVAL = "leg"  # the name of `checkpoint_interval` in a stored plan
 
 
 @dataclass(frozen=True)
@@ -37,18 +38,22 @@ class Cell:
     address: str = ""  # its group in the store
     sizes: tuple[int, ...] = ()  # the replicas in each of the first batches; the last size goes on
     seconds: float = 0.0  # one replica's work, as modelled
-    leg: int = 0  # the steps between checkpoints
+    checkpoint_interval: int = 0  # the steps between checkpoints
 
     def to_plain(self) -> dict[str, Any]:
         """The cell as plain data for JSON. The seed is text, since readers would round a large number."""
         plain = {"estimators": list(self.estimators), "sizes": list(self.sizes), "seed": str(self.seed)}
-        return asdict(self) | plain | {"schedule": self.schedule.to_plain()}
+        fields = asdict(self) | plain | {"schedule": self.schedule.to_plain()}
+        fields[_STORED_INTERVAL] = fields.pop("checkpoint_interval")
+        return fields
 
     @classmethod
     def from_plain(cls, data: dict[str, Any]) -> Self:
         restored: dict[str, Any] = {key: tuple(value) for key, value in data.items() if isinstance(value, list)}
         restored |= {"schedule": Schedule.from_plain(data["schedule"]), "seed": int(data["seed"])}
-        return cls(**data | restored)
+        fields = data | restored
+        fields["checkpoint_interval"] = fields.pop(_STORED_INTERVAL)
+        return cls(**fields)
 
     def describe(self) -> dict[str, Any]:
         """What the cell samples. Cells with one description are the same cell, however they are cut into batches."""
@@ -71,9 +76,9 @@ class Cell:
         return f"{self.scheme} at timestep {self.schedule.timestep:g}"
 
     @property
-    def has_legs(self) -> bool:
+    def has_checkpoints(self) -> bool:
         """Whether a batch is so long that it stops at checkpoints."""
-        return self.leg < self.schedule.total
+        return self.checkpoint_interval < self.schedule.total
 
     def batch(self, index: int, replicas: int) -> Batch | None:
         """The batch with this index, or None beyond the end.

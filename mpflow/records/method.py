@@ -38,11 +38,11 @@ class Method:
             "blend": "{:.2g} of MP and the rest GK",
             "damping": "a damping of {:.3g}",
             "gamma": "a friction of {:.3g}",
-            "rungs": "replica exchange on {} rungs",
+            "rungs": "replica exchange between {} copies",
         }
         parts = [text.format(self.tuning[key]) for key, text in phrases.items() if key in self.tuning]
         if wells := self.tuning.get("wells"):
-            parts.append(f"leaps between {len(wells)} wells")
+            parts.append(f"Metropolis–Hastings moves between {len(wells)} wells")
         if controls := self.tuning.get("controls"):
             parts.append(f"control variates of {controls['functions']} functions")
         return f"{estimator} with {', and '.join(parts)}" if parts else estimator

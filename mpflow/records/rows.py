@@ -33,7 +33,7 @@ class Row:
 
 
 def merged(rows: Sequence[Row]) -> Row:
-    """Merge rows to the same digits as `merge`, but all at once, since a large cluster sends a thousand rows a second."""
+    """Merge rows to the same digits as `merge`, but at once, since a large cluster sends a thousand a second."""
     if len(rows) == 1:
         return rows[0]
     if any(row.contents != rows[0].contents for row in rows):

@@ -12,11 +12,11 @@ from mpflow.records.rows import Row
 
 @dataclass(frozen=True)
 class Task:
-    """Consecutive batches of a cell, or some checkpoint intervals of one batch that is too long to be lost as a whole."""
+    """Consecutive batches of a cell, or some checkpoint intervals of one that is too long to be lost as a whole."""
 
     cell: dict[str, Any]
     batches: list[tuple[int, int]]  # the first replica of each, and their count
-    seconds: float  # after which no further batch or leg is begun
+    seconds: float  # after which no further batch or checkpoint interval is begun
     start: Array | str | None = None  # the name of a state that this worker holds; or the bytes of one, only to hold
     save: bool = False  # whether the state of an unfinished batch is to be sent back
     hold: bool = True  # and whether the worker is to hold it for the next task
@@ -27,7 +27,7 @@ class Task:
 class Unfinished:
     """A batch that a task has left unfinished. With neither a name nor a state, the worker no longer held its start."""
 
-    legs: int  # that this task has run
+    intervals: int  # the checkpoint intervals that this task has run
     name: str = ""  # under which the worker holds the state, if it does
     size: int = 0  # of the state, in bytes
     state: Array | None = None  # as an array, which travels with no copy

@@ -1,4 +1,4 @@
-"""Zarr arrays and groups whose files are synced as they are written, and tables of batches with a checksum in each row."""
+"""Zarr arrays and groups whose files are synced as they are written, and tables of batches with checksums."""
 
 import hashlib
 import json
@@ -19,7 +19,7 @@ from mpflow.storage.files import DAMAGE, reading, write_bytes
 
 Contents = list[list[Any]]  # the name and the shape of each series in a row
 
-SEAL_BYTES = 6  # so that a float64 holds a seal exactly
+CHECKSUM_BYTES = 6  # so that a float64 holds a checksum exactly
 _CHUNK_BYTES = 2**18  # a chunk is rewritten as it fills, so this trades the cost of a write against the file count
 _CHUNK_ROWS = (8, 256)  # the fewest and the most
 _CACHED_CHUNKS = 3  # beside those that are yet to be written
@@ -30,9 +30,9 @@ class _SyncedStore(LocalStore):
         write_bytes(self.root / key, value.to_bytes())
 
 
-def seal(place: str, payload: bytes) -> bytes:
+def checksum(place: str, payload: bytes) -> bytes:
     """A checksum of some contents and of where they belong."""
-    return hashlib.blake2b(place.encode() + payload, digest_size=SEAL_BYTES).digest()
+    return hashlib.blake2b(place.encode() + payload, digest_size=CHECKSUM_BYTES).digest()
 
 
 def read_attributes(path: Path) -> dict[str, Any]:
@@ -117,9 +117,9 @@ class Table:
                 self.damaged += 1
         return self._chunks[start]
 
-    def _seal(self, cell: Cell, batch: Batch, values: Array) -> float:
+    def _checksum(self, cell: Cell, batch: Batch, values: Array) -> float:
         place = f'["{cell.address}", {batch.first}, {batch.count}, {self.text}]'
-        return float(int.from_bytes(seal(place, values.astype("<f8", copy=False).tobytes())))
+        return float(int.from_bytes(checksum(place, values.astype("<f8", copy=False).tobytes())))
 
     def get(self, row: int, cell: Cell, batch: Batch) -> Row | None:
         """A batch's row, or None if it was never written or fails its checksum."""
@@ -130,7 +130,7 @@ class Table:
         stored = self._chunk(row)[row % self._rows]
         if math.isnan(stored[0]):
             return None
-        if stored[0] != self._seal(cell, batch, stored[1:]):
+        if stored[0] != self._checksum(cell, batch, stored[1:]):
             self.damaged += 1
             return None
         return Row(self.text, stored[1:].copy())
@@ -138,7 +138,7 @@ class Table:
     def put(self, row: int, cell: Cell, batch: Batch, values: Array) -> None:
         """Set a batch's row. It reaches the disk with the next `flush`."""
         stored = self._chunk(row)[row % self._rows]
-        stored[0], stored[1:] = self._seal(cell, batch, values), values
+        stored[0], stored[1:] = self._checksum(cell, batch, values), values
         self._unwritten.add(row - row % self._rows)
 
     def flush(self) -> None:

@@ -151,7 +151,7 @@ class ZarrStore(Store):
         if found := next((table for table in tables.values() if table.text == contents), None):
             return found
         taken = "whole" in tables and tables["whole"].contents
-        name = f"whole-{arrays.seal('', contents.encode()).hex()}" if taken else "whole"
+        name = f"whole-{arrays.checksum('', contents.encode()).hex()}" if taken else "whole"
         tables.setdefault(name, Table(self.root / cell.address / name)).describe(json.loads(contents))
         self._describe(cell)
         return tables[name]
@@ -170,7 +170,7 @@ class ZarrStore(Store):
             return
         with self._access, writing(self.root):
             self._sign(cell)
-            if cell.has_legs:
+            if cell.has_checkpoints:
                 self._outdated.append(self._checkpoint(cell, batch))
             if batch.whole:
                 return self._table_for(cell, row.contents).put(batch.index, cell, batch, row.values)
@@ -200,19 +200,19 @@ class ZarrStore(Store):
     def _checkpoint(self, cell: Cell, batch: Batch) -> Path:
         return self.root / cell.address / f"checkpoint-{batch.index}-{batch.count}"
 
-    def _seal(self, cell: Cell, batch: Batch, state: Array) -> bytes:
+    def _checksum(self, cell: Cell, batch: Batch, state: Array) -> bytes:
         """The checksum of a checkpoint.
 
         It goes by way of a CRC, which is several times faster than the hash on 100 MB.
         """
-        return arrays.seal(f"{cell.address} {batch.first} {batch.count} {len(state)} {zlib.crc32(state.data)}", b"")
+        return arrays.checksum(f"{cell.address} {batch.first} {batch.count} {len(state)} {zlib.crc32(state.data)}", b"")
 
     def get_checkpoint(self, cell: Cell, batch: Batch) -> Array | None:
         if not (path := self._checkpoint(cell, batch)).exists():
             return None
         with suppress(OSError):
-            seal, state = np.split(np.fromfile(path / "c/0", np.uint8), [arrays.SEAL_BYTES])
-            if seal.tobytes() == self._seal(cell, batch, state):
+            checksum, state = np.split(np.fromfile(path / "c/0", np.uint8), [arrays.CHECKSUM_BYTES])
+            if checksum.tobytes() == self._checksum(cell, batch, state):
                 return state
         self._damaged += 1
         return None
@@ -221,11 +221,11 @@ class ZarrStore(Store):
         """Write a state directly as the one chunk of an array with no codec, since Zarr would copy it twice."""
         if not self.writable:
             return False
-        path, shape = self._checkpoint(cell, batch), (arrays.SEAL_BYTES + len(state),)
+        path, shape = self._checkpoint(cell, batch), (arrays.CHECKSUM_BYTES + len(state),)
         with self._access, writing(self.root):
             self._describe(cell)
             with replacing(path / "c/0") as aside, aside.open("wb") as file:
-                file.writelines([self._seal(cell, batch, state), state.data])
+                file.writelines([self._checksum(cell, batch, state), state.data])
             if getattr(arrays.open_array(path), "shape", None) != shape:
                 arrays.create_array(path, shape, shape, dtype="u1", dimension_names=("byte",), compressors=None)
         return True

@@ -38,7 +38,7 @@ def write_configuration(found: Configuration, stem: Path) -> None:
 
     bonds, numbers = len(found.bonds), np.arange(count) + 1
     text = f"the types are {', '.join(found.names)}\n\n{count} atoms\n{len(found.names)} atom types\n"
-    text += f"{bonds} bonds\n1 bond types\n" * bool(bonds) + "\n"
+    text += f"{bonds} bonds\n1 bond types\n\n" if bonds else "\n"
     text += "".join(f"{-side / 2!r} {side / 2!r} {a}lo {a}hi\n" for a, side in zip("xyz", (x, y, z), strict=True))
     if not bonds:
         text += "\nAtoms # atomic\n\n" + _rows("%d %d %.10g %.10g %.10g", numbers, found.types + 1, *points)

@@ -17,7 +17,7 @@ from mpflow.study.language import FREE_INDEX, Language, Walker
 from mpflow.study.names import nearest
 from mpflow.study.system import Initial, System, Walls, by_identifier
 from mpflow.study.tables import TableFunction, energy_tables
-from mpflow.symbolic import Array, Expr, Knob, Symbol, coordinates, evaluate, number
+from mpflow.symbolic import Array, Expr, RunTimeParameter, Symbol, coordinates, evaluate, number
 from mpflow.symbolic.indices import SITE
 from mpflow.symbolic.splines import Spline
 
@@ -79,9 +79,9 @@ class _Reader:
         values = {name: value for name, value in values.items() if name not in taken}
         self.numbers = {name: number(value) for name, value in (values | by_identifier(system.parameters)).items()}
         turned = [name for name in map(identifier, scanned) if name in self.numbers.keys() - {"size"}]
-        knobs = {name: Knob(name, value := float(self.numbers[name]), value) for name in turned}
-        self.varied = {sp.Symbol(name): knobs.get(name, self.numbers.get(name)) for name in sorted(varied)}
-        self.symbols = self.numbers | knobs | {symbol.name: symbol for symbol in self.varied}
+        scanned_numbers = {name: RunTimeParameter(name, value := float(self.numbers[name]), value) for name in turned}
+        self.varied = {sp.Symbol(name): scanned_numbers.get(name, self.numbers.get(name)) for name in sorted(varied)}
+        self.symbols = self.numbers | scanned_numbers | {symbol.name: symbol for symbol in self.varied}
 
         positions = coordinates(system.letters[:1], 1 if is_looped else dimension)
         given = system.period if isinstance(system.period, tuple) else [system.period] * len(positions)
@@ -244,7 +244,7 @@ def read_equations(
 
 
 def _sites_of_a_chain(sites: int, vectors: Mapping[str, tuple[str, ...]]) -> int:
-    """The size of a chain with forcings and observables of its own, which are written with indices as a lattice's are."""
+    """The size of a chain whose own forcings and observables are written with indices, as a lattice's are."""
     if sites > limits.SIZE:
         problem = f"with its own forcing and observables, a chain has at most {limits.SIZE}; use `measure: conductance`"
         raise StudyError(problem, ("system", "chain", "sites"))

@@ -14,7 +14,17 @@ from sympy.printing.str import StrPrinter
 
 from mpflow.study import limits
 from mpflow.study.names import nearest
-from mpflow.symbolic import NUMPY_FUNCTIONS, Expr, Floor, Knob, Opaque, Where, evaluate, knobs_in, number
+from mpflow.symbolic import (
+    NUMPY_FUNCTIONS,
+    Expr,
+    Floor,
+    Opaque,
+    RunTimeParameter,
+    Where,
+    evaluate,
+    number,
+    run_time_parameters_in,
+)
 from mpflow.symbolic.indices import Element, Total
 
 
@@ -262,8 +272,10 @@ def _reciprocal(value: Expr) -> Expr:
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
-    if knobs := knobs_in([exponent]):  # a whole exponent allows a negative base, so the kernel must know it
-        exponent = checked(exponent.xreplace({knob: number(float(knob)) for knob in knobs}))
+    if scanned_numbers := run_time_parameters_in(
+        [exponent]
+    ):  # a whole exponent allows a negative base, so the kernel must know it
+        exponent = checked(exponent.xreplace({parameter: number(float(parameter)) for parameter in scanned_numbers}))
     if exponent.is_Number:
         if abs(exponent) > limits.EXPONENT:
             raise ExpressionError(f"the exponent {float(exponent):g} is beyond the limit of {limits.EXPONENT}")
@@ -287,7 +299,7 @@ def _extent(node: Expr) -> tuple[int, int]:
 def _varies(node: Expr) -> bool:
     """Whether an expression holds a variable. What is not real and finite is refused."""
     if node.is_Symbol or isinstance(node, Opaque):
-        return node.is_Symbol or isinstance(node, Knob)
+        return node.is_Symbol or isinstance(node, RunTimeParameter)
     known = node.func in (*NUMPY_FUNCTIONS, Element, Total) if node.args else node.is_real and abs(node) <= 1e300
     if not known or (node.is_Rational and node.q > 1e300):
         raise ExpressionError("part of the expression is not a finite real number (the limit is 1e300)")

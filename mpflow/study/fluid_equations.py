@@ -34,7 +34,7 @@ def names_of_a_particle(fluid: Fluid, has_momenta: bool) -> dict[str, Symbol]:
 
 def names_in_observables(fluid: Fluid, has_momenta: bool) -> dict[str, Symbol]:
     """The names that an observable of a fluid may use, with their symbols."""
-    wholes = (POTENTIAL_ENERGY, PRESSURE, *[KINETIC_ENERGY] * has_momenta)
+    wholes = (POTENTIAL_ENERGY, PRESSURE, KINETIC_ENERGY) if has_momenta else (POTENTIAL_ENERGY, PRESSURE)
     return names_of_a_particle(fluid, has_momenta) | {symbol.name: symbol for symbol in wholes}
 
 

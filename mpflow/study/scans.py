@@ -79,7 +79,7 @@ def system_at(system: Mapping[str, Any], point: Point) -> dict[str, Any]:
 
 
 def at_the_first_point(keys: dict[str, Any]) -> dict[str, Any]:
-    """A study's keys with its scan's first values in the system, so that a scanned number needs no other value there."""
+    """A study's keys with its scan's first values in the system, which so needs no other value for them."""
     if not keys.get("scan") or not isinstance(keys.get("system"), Mapping):
         return keys
     try:
@@ -95,6 +95,7 @@ def at_point(label: str) -> Iterator[None]:
     try:
         yield
     except StudyError as error:
-        raise StudyError(f"at {label}: " * bool(label) + error.problem, error.key, error.place) from None
+        problem = f"at {label}: {error.problem}" if label else error.problem
+        raise StudyError(problem, error.key, error.place) from None
     except MpflowError as error:
         raise MpflowError(f"at {label}: {error}") if label else error from None

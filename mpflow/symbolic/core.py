@@ -61,7 +61,7 @@ class Opaque(sp.AtomicExpr):
         return str(self.name)
 
 
-class Knob(Opaque):
+class RunTimeParameter(Opaque):
     """A number that a scan varies. A kernel takes it as an argument, and so serves every point."""
 
     def __float__(self) -> float:
@@ -109,7 +109,7 @@ NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
 
 
 def leaf_value(node: Expr) -> Any:
-    return np.float64(node) if isinstance(node, Knob) or not isinstance(node, Opaque) else node.value
+    return np.float64(node) if isinstance(node, RunTimeParameter) or not isinstance(node, Opaque) else node.value
 
 
 def evaluate_each(expressions: Iterable[Expr], values: Mapping[Symbol, Any]) -> list[Array]:
@@ -148,8 +148,8 @@ def symbols_in(expressions: Iterable[Expr]) -> set[Symbol]:
     return {node for node in nodes(expressions) if node.is_Symbol}
 
 
-def knobs_in(expressions: Iterable[Expr]) -> set[Knob]:
-    return {node for node in nodes(expressions) if isinstance(node, Knob)}
+def run_time_parameters_in(expressions: Iterable[Expr]) -> set[RunTimeParameter]:
+    return {node for node in nodes(expressions) if isinstance(node, RunTimeParameter)}
 
 
 def gradient(expression: Expr, symbols: Iterable[Symbol]) -> list[Expr]:

@@ -66,7 +66,7 @@ def element(field: Symbol, index: Expr) -> Expr:
 def free_indices(node: Expr) -> frozenset[Symbol]:
     """The indices in an expression that no sum inside it runs over."""
     if node.is_Symbol:
-        return frozenset([node] * is_index(node))
+        return frozenset([node] if is_index(node) else [])
     inner = frozenset[Symbol]().union(*map(free_indices, node.args))
     return inner - {node.args[1]} if isinstance(node, Total) else inner
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpflow.batches.stopping import replicas_needed
 from mpflow.batches.trajectories import Trajectories
-from mpflow.batches.worker import compute, steppers
+from mpflow.batches.worker import compute, propagators
 from mpflow.cluster.clients import default_workers
 from mpflow.cluster.collect import Collector
 from mpflow.cluster.pool import Pool
@@ -33,7 +33,7 @@ def _pace(cell: Cell) -> float:
     replicas = build(cell.physics).space.ensemble.trial_replicas
     step_seconds = replicas * cell.seconds / cell.schedule.total
     steps = max(int(_TRIAL_SECONDS / step_seconds), _FEWEST_TRIAL_STEPS)
-    copies = Trajectories(cell, *steppers(cell), 0, replicas).copies
+    copies = Trajectories(cell, *propagators(cell), 0, replicas).copies
     start = time.perf_counter()
     for paths in copies:
         paths.advance(0, steps, 0)
@@ -87,7 +87,7 @@ def forecast(grids: Mapping[str, Grid], folder: Path, workers: int | None) -> li
     for label, grid in grids.items():
         with at_point(label):
             own, costs, planning = _of_a_point(grid, folder_of(folder, label))
-        lines += [f"at {label}:"] * bool(label) + own
+        lines += [f"at {label}:", *own] if label else own
         cells, alone = cells + costs, alone + planning
     work, seconds, each = zip(*cells, strict=True)
     wait = duration(alone + max(sum(seconds) / workers, *each))  # a replica has one thread

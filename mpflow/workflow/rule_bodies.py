@@ -160,7 +160,7 @@ class RuleBodies(ExitStack):
 
     def verify(self, *estimates: str) -> None:
         results = self._settings.results
-        figures = f", and the figures in {results}/figures" * Path(results, "figures").is_dir()
+        figures = f", and the figures in {results}/figures" if Path(results, "figures").is_dir() else ""
         log.info(f"each study's tables and plots are in its folder in {results}{figures}")
         for path in estimates:
             refuse_divergence(_read(path))

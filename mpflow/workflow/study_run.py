@@ -45,7 +45,7 @@ from mpflow.workflow.references import exact_for_run
 
 def method_line(plan: Plan) -> list[str]:
     """The line that says what `auto` chose, in a list that is empty if it chose nothing."""
-    gain = f", which takes {plan.method.gain:g} times less work than the simplest" * (plan.method.gain > 1)
+    gain = f", which takes {plan.method.gain:g} times less work than the simplest" if plan.method.gain > 1 else ""
     return [f"the method is {plan.how}{gain}"] if plan.how else []
 
 
@@ -110,8 +110,10 @@ class StudyRun:
         self._keep(plan := settle(plan, self.simulate, self._keep))
         sampled = self.simulate(plan.all_cells, plan.name)
         counts = sum((job.counts for job in self._jobs.values() if job.cell.purpose == "estimate"), Counter[str]())
-        resumed = f", resumed {counts['resumed']} from checkpoints" * bool(counts["resumed"])
-        damaged = f"; {self.store.damaged} damaged part(s) of the store were left unread" * bool(self.store.damaged)
+        resumed = f", resumed {counts['resumed']} from checkpoints" if counts["resumed"] else ""
+        damaged = ""
+        if self.store.damaged:
+            damaged = f"; {self.store.damaged} damaged part(s) of the store were left unread"
         log.info(f"{plan.name}: reused {counts['reused']} batches{resumed}, computed {counts['computed']}{damaged}")
         if self.folder:
             write_manifest(plan, sampled, self.folder)
@@ -194,8 +196,10 @@ def refuse_divergence(dataset: xr.Dataset) -> None:
     points = each_point(dataset) if scanned(dataset) else [("", dataset)]
     flags = {label: point["diverged"].to_series() for label, point in points}
     if cells := [(scheme, h, label) for label, own in flags.items() for scheme, h in own[own].index]:
-        names = ", ".join(f"{scheme} at timestep {h:g}" + f" and {label}" * bool(label) for scheme, h, label in cells)
-        others = "; the other cells' results are complete" * bool(dataset["replicas"].any())
+        names = ", ".join(
+            f"{scheme} at timestep {h:g}" + (f" and {label}" if label else "") for scheme, h, label in cells
+        )
+        others = "; the other cells' results are complete" if dataset["replicas"].any() else ""
         remedy = f"use smaller `timesteps`, such as {min(timestep for _, timestep, _ in cells) / 2:g}"
         remedy += ", and check that no expression leaves its domain"
         raise DivergenceError(

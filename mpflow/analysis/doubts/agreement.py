@@ -67,7 +67,7 @@ def off_the_reference(findings: Findings) -> Iterator[Doubt]:
     excess = abs(answers["value"] - reference) - slack
     if places := list(flagged(excess > _level(findings, int(excess.count())) * answers["error"].fillna(np.inf))):
         one, known = answers.sel(places[0]), reference.broadcast_like(excess).sel(places[0]).item()
-        others = f" ({len(places) - 1} more series differ too)" * (len(places) > 1)
+        others = f" ({len(places) - 1} more series differ too)" if len(places) > 1 else ""
         problem = f"{described(places[0])} is {one['value'].item():.6g} ± {one['error'].item():.2g}"
         warning = (
             f"{problem}, and the `reference` is {known:.6g}{others}; if that is right, {_remedy(one['at'].item())}"

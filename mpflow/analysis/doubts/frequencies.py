@@ -23,7 +23,11 @@ def marked_in_frequency(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     shared = dataset["limit_doubt"].where(timestep == 0, doubt_at(timestep))
 
     def joined(text: str, fast: bool, misfit: bool, known: bool) -> str:
-        reasons = [*filter(None, text.split("; ")), *[_FAST] * int(fast), *[_MISFIT] * int(misfit and not fast)]
+        reasons = [reason for reason in text.split("; ") if reason]
+        if fast:
+            reasons.append(_FAST)
+        elif misfit:
+            reasons.append(_MISFIT)
         return "; ".join(dict.fromkeys(reasons)) if known else ""
 
     is_off = dataset["susceptibility_misfit"] & ~is_fast

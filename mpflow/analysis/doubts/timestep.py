@@ -27,13 +27,14 @@ def unresolved_friction(findings: Findings) -> Iterator[Doubt]:
             f"use `timesteps` below {_RESOLVED_FRICTION / rate:.2g}"
         )
         curable = len(coarse) < len(findings.plan.study["timesteps"]) - 1 and factor(coarse[-1]) < _CURABLE_FACTOR
-        yield Doubt("friction not resolved", warning, [{"timestep": h} for h in coarse] + [LIMIT] * (not curable))
+        places = [{"timestep": h} for h in coarse]
+        yield Doubt("friction not resolved", warning, places if curable else [*places, LIMIT])
 
 
 def off_the_fit(findings: Findings) -> Iterator[Doubt]:
     """Doubt a limit whose points do not follow the fit in powers of the timestep."""
     if places := list(flagged(findings.dataset["limit_misfit"])):
-        others = f" (and {len(places) - 1} more series)" * (len(places) > 1)
+        others = f" (and {len(places) - 1} more series)" if len(places) > 1 else ""
         warning = (
             f"the points for {described(places[0])}{others} do not follow the fit in powers "
             "of the timestep, so the limit is doubtful; use smaller `timesteps`"

@@ -129,7 +129,8 @@ class Features:
         for powers, value in polynomial.items():
             by_power[powers[slot]][_moved(powers, slot, -powers[slot])] = value
         x, lowest = self.expressions[slot], min(by_power)
-        stride = 1 + all((power - lowest) % 2 == 0 for power in by_power)  # a symmetry leaves every other power out
+        skips_powers = all((power - lowest) % 2 == 0 for power in by_power)  # as a symmetry makes it do
+        stride = 2 if skips_powers else 1
         coefficients = [self.nested(by_power.get(power, {})) for power in range(max(by_power), lowest - 1, -stride)]
         square = Horner(x, x, 0)  # sympy would multiply the scale out of a plain square
         inner = Horner(square if stride == 2 else x, *coefficients) if len(coefficients) > 1 else coefficients[0]

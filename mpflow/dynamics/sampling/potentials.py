@@ -40,9 +40,10 @@ def steady_state_in_a_potential(space: FlatSpace, process: Process) -> SteadySta
 
     is_searched, is_probed = space.count <= MOST_SITES_SEARCHED, not is_too_costly_to_probe(space, energy)
     start = given_point(space, process.study)
-    units = (
-        units_of(space, energy, start) if warm is None else np.full(space.size, lengths.unit_of(np.median(abs(warm))))
-    )
+    if warm is None:
+        units = units_of(space, energy, start)
+    else:
+        units = np.full(space.size, lengths.unit_of(float(np.median(abs(warm)))))
     loose = confinement.loose_directions(space, open_energy, units) if is_probed else []
     unconfined, falls = [direction for direction, _ in loose], any(falls for _, falls in loose)
     well = _bound_state(space, energy, start, unconfined) if start is not None and is_searched else None

@@ -114,7 +114,7 @@ class OpenLattice(Lattice):
     has_fixed_ends: bool
 
     def _is_inside(self, side: int) -> Expr:
-        """An expression that is positive at each site with another on this side, which is 1 for right and −1 for left."""
+        """An expression that is positive at each site with another on this side: 1 for right, and −1 for left."""
         return self.count - SITE if side > 0 else SITE - 1
 
     def neighbour(self, variable: Symbol, side: int) -> Expr:

@@ -18,7 +18,7 @@ _POINTS = 2000
 
 
 @dataclass(frozen=True)
-class Radial:
+class PartnerSum:
     """One sum over a particle's partners: `unit` × Σ function, or with a symbol for each axis, × Σ function × gap.
 
     The function is in `SQUARED` and the interaction's `coefficients`, and the gap in units of its `length`.
@@ -44,7 +44,7 @@ class Interaction:
         self._constants = dict(constants)
         self.cutoffs: Array | None = None
         self.reach = (0.0, 1.0)
-        self.sums: list[Radial] = []
+        self.sums: list[PartnerSum] = []
         self.coefficients: dict[Symbol, Array] = {}
 
     @property
@@ -101,7 +101,7 @@ class Interaction:
             reduced = scale * self._hoisted(function).xreplace({R: length * sp.sqrt(SQUARED)})
         symbols = tuple(internal(f"{self.name} sum {len(self.sums)} {axis}") for axis in range(components))
         unit = size * (self.length if components > 1 else 1)
-        self.sums.append(Radial(symbols, reduced if short is None else short, short is not None, unit))
+        self.sums.append(PartnerSum(symbols, reduced if short is None else short, short is not None, unit))
         return symbols
 
     def _coefficient(self, values: Array) -> Symbol:
@@ -137,7 +137,7 @@ class Interaction:
         return node.func(*map(self._hoisted, node.args))
 
     def cores(self, energy: Expr, depth: float) -> Array:
-        """For each pair of species, the distance at which the energy is `depth` above its least, or 0 if it never is."""
+        """For each pair of species, the distance at which the energy is `depth` above its least, or else 0."""
         distances = self.inward()
         energies = np.nan_to_num(self.values(energy, distances), nan=math.inf, posinf=math.inf)
         is_high = energies > np.minimum.accumulate(energies, axis=-1) + depth

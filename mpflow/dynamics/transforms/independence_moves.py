@@ -83,9 +83,9 @@ class IndependenceMoves(Transform):
 
     def step(self, step_of: StepOf, process: Process, forcings: Sequence[Forcing]) -> Step:
         step, positions = step_of(process), process.space.positions
-        normals = [internal(f"leap noise {index}") for index in range(len(positions) + 3)]
+        normals = [internal(f"proposal noise {index}") for index in range(len(positions) + 3)]
         pick, first, second, *shifts = normals
-        there = {q: internal(f"leap to {q}") for q in positions}
+        there = {q: internal(f"proposed {q}") for q in positions}
         odds = sp.log(_density(self.wells, positions) / _density(self.wells, list(there.values())))
         accepted = ENERGY - self.energy.xreplace(there) + odds + (first**2 + second**2) / 2
         forces = {name: force for name, force in process.kept_forces.items() if name in step.forces.updates}

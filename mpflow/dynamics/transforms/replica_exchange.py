@@ -28,7 +28,7 @@ _POINTS_ON_A_WAY = 33
 
 def in_copy(symbol: Symbol, copy: int) -> Symbol:
     """The symbol that a variable has in one copy. The first copy keeps the system's own."""
-    return internal(f"rung{copy} {symbol}") if copy else symbol
+    return internal(f"copy{copy} {symbol}") if copy else symbol
 
 
 def _ratio(coordinates: int) -> float:
@@ -79,7 +79,7 @@ class ReplicaExchange(Transform):
         stages = [*map(together, *(step.stages for step in steps))]
         stages.append(Stage({in_copy(ENERGY, copy): space.moved(self.energy, own) for copy, own in enumerate(names)}))
         for copy, (strong, weak) in enumerate(pairwise(multiples)):
-            dice = {internal(f"trade{copy}_{index}"): streams.of_a_swap(copy, index) for index in range(2)}
+            dice = {internal(f"swap{copy}_{index}"): streams.of_a_swap(copy, index) for index in range(2)}
             noises |= dice
             exponential = sp.Add(*(space.shared(normal) ** 2 for normal in dice)) / 2
             accepted = (strong - weak) * (in_copy(ENERGY, copy) - in_copy(ENERGY, copy + 1)) + exponential

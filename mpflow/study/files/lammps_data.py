@@ -209,7 +209,7 @@ def _masses(data: _Data, types: Array, type_labels: dict[str, int]) -> Array | N
 
 
 def _labels(data: _Data, types: Array, type_labels: dict[str, int]) -> dict[str, Array]:
-    """Each way in which the file names its types: by labels, in comments on the masses, or in the title as mpflow does."""
+    """Each way in which the file names its types: by labels, in comments on the masses, or in mpflow's title."""
     labels = {}
     if type_labels:
         labels["type labels"] = np.array(sorted(type_labels, key=type_labels.__getitem__))[types - 1]

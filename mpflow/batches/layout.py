@@ -22,7 +22,7 @@ _DRIVEN_COPIES = 4  # of each forcing: at ±η and ±2η
 
 
 @dataclass(frozen=True)
-class Taps:
+class SumPlaces:
     """The places where one estimator finds its sums, for one forcing and observable."""
 
     sources: tuple[int, ...]
@@ -31,7 +31,7 @@ class Taps:
 
 
 @dataclass(frozen=True)
-class Wiring:
+class AccumulatorLayout:
     """A cell's programs, and for each estimator, forcing and observable the sums that it reads."""
 
     model: Model
@@ -39,12 +39,12 @@ class Wiring:
     driven_program: Program | None
     driven_forcings: tuple[int, ...]
     at_start: tuple[Expr, ...]
-    taps: dict[tuple[str, int, int], Taps]
+    places: dict[tuple[str, int, int], SumPlaces]
     beyond_tables: int | None = None  # the source that counts the steps at which a table had no value
 
     @cached_property
     def row_names(self) -> str:
-        """The name of each row of a checkpoint, so that one which another release laid out differently is not misread."""
+        """The name of each row of a checkpoint, so that one with another release's layout is not misread."""
         programs = [
             {
                 "state": list(map(str, program.state)),
@@ -55,7 +55,7 @@ class Wiring:
             for program in (self.program, self.driven_program)
             if program
         ]
-        sums = {" ".join(map(str, reader)): taps.sources for reader, taps in self.taps.items()}
+        sums = {" ".join(map(str, reader)): places.sources for reader, places in self.places.items()}
         return json.dumps({"numerics": NUMERICS_VERSION, "programs": programs, "sums": sums})
 
     def step_cost(self, more: float = 0.0) -> float:
@@ -77,19 +77,19 @@ def _index(items: list[Any], item: object) -> int:
 
 
 @lru_cache(maxsize=64)
-def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
+def lay_out(physics: str, scheme: str, estimators: tuple[str, ...]) -> AccumulatorLayout:
     """Lay out the accumulators that these estimators need, and assemble the programs that fill them."""
     model = build(physics)
     sources: list[Summand] = []
     pairs: list[tuple[int, int]] = []
     at_start: list[Expr] = []
-    taps = {}
+    places = {}
     for name in estimators:
         for forcing, observable in (pair for response in model.responses for pair in response.pairs):
             summands = ESTIMATORS[name].summands(model, scheme, forcing, observable)
             first = ESTIMATORS[name].at_start(model, forcing)
             indices = tuple(_index(sources, summand) for summand in summands)
-            taps[name, forcing, observable] = Taps(
+            places[name, forcing, observable] = SumPlaces(
                 indices,
                 _index(pairs, (indices[0], observable)) if ESTIMATORS[name].sliding else None,
                 None if first is None else _index(at_start, first),
@@ -105,12 +105,12 @@ def wire(physics: str, scheme: str, estimators: tuple[str, ...]) -> Wiring:
         step = ESTIMATORS[name].extended(step, model, scheme)
     program = assemble(step, readings, constants, [*at_start, *kept])
     if not any(ESTIMATORS[name].drives for name in estimators):
-        return Wiring(model, program, None, (), tuple(at_start), taps, beyond)
+        return AccumulatorLayout(model, program, None, (), tuple(at_start), places, beyond)
     observed = replace(readings, sources=(), pairs=())
     driven = assemble(model.step(scheme, granted(capabilities.driving(model))), observed, constants, kept)
     forcings = tuple(dict.fromkeys(response.pairs[0][0] for response in model.responses))
-    return Wiring(model, program, driven, forcings, tuple(at_start), taps, beyond)
+    return AccumulatorLayout(model, program, driven, forcings, tuple(at_start), places, beyond)
 
 
-def wiring_of(cell: Cell) -> Wiring:
-    return wire(cell.physics, cell.scheme, cell.estimators)
+def layout_of(cell: Cell) -> AccumulatorLayout:
+    return lay_out(cell.physics, cell.scheme, cell.estimators)

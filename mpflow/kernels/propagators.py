@@ -5,23 +5,23 @@ from mpflow.dynamics.spaces.coordinates import Coordinates
 from mpflow.dynamics.spaces.lattice import Lattice
 from mpflow.dynamics.spaces.line import Line
 from mpflow.dynamics.spaces.particles import Particles
-from mpflow.kernels.fluid import FluidStepper
-from mpflow.kernels.loops import LoopStepper
-from mpflow.kernels.paths import Stepper
+from mpflow.kernels.fluid import FluidPropagator
+from mpflow.kernels.loops import LoopPropagator
+from mpflow.kernels.paths import Propagator
 from mpflow.kernels.program import Program
-from mpflow.kernels.replicas import ReplicaStepper
-from mpflow.kernels.sites import SiteStepper
+from mpflow.kernels.replicas import ReplicaPropagator
+from mpflow.kernels.sites import SitePropagator
 
 
-def compile_stepper(model: Model, program: Program) -> Stepper:
+def compile_propagator(model: Model, program: Program) -> Propagator:
     """The compiled program. Each kind of space has a kernel that is written for its layout."""
     match model.space:
         case Coordinates():
-            return ReplicaStepper(model, program)
+            return ReplicaPropagator(model, program)
         case Lattice() as lattice:
-            return LoopStepper(model, lattice, program)
+            return LoopPropagator(model, lattice, program)
         case Line():
-            return SiteStepper(model, program)
+            return SitePropagator(model, program)
         case Particles() as particles:
-            return FluidStepper(model, particles, program)
+            return FluidPropagator(model, particles, program)
     raise TypeError(f"no kernel is written for {type(model.space).__name__}")

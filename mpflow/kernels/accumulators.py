@@ -30,7 +30,7 @@ def _rows(readings: Readings) -> tuple[list[Row], list[Row]]:
     return each_step, each_block
 
 
-class TallyWriter:
+class AccumulatorWriter:
     """Writes the code that updates the sums of one group of lanes at a time."""
 
     def __init__(self, code: Arguments, readings: Readings, width: int) -> None:
@@ -119,7 +119,7 @@ class TallyWriter:
         return (self.newest.get() > 0).select(self.newest.get() - 1, self.lags)
 
 
-class Tally:
+class Accumulators:
     """The sums' memory, and what can be read from it, with the lane as the last axis."""
 
     def __init__(self, readings: Readings, lanes: int, width: int, block: int, lags: int) -> None:
@@ -132,17 +132,17 @@ class Tally:
             "lagged": aligned_zeros((groups, len(readings.pairs), lags + 1, width)),
         }
 
-    def newest(self, tallied: int) -> int:
+    def newest(self, accumulated: int) -> int:
         """The place of the newest start in the ring of `history`, after that many steps."""
-        return -(tallied // self.block) % (self.lags + 1)
+        return -(accumulated // self.block) % (self.lags + 1)
 
     def clear(self) -> None:
         for array in self.arrays.values():
             array.fill(0)
 
-    def pooled(self, lanes: Array) -> "Tally":
+    def pooled(self, lanes: Array) -> "Accumulators":
         """The accumulators of one lane, which holds the mean of these."""
-        found, (groups, _, width) = Tally(self.readings, 1, 1, self.block, self.lags), self.arrays["sums"].shape
+        found, (groups, _, width) = Accumulators(self.readings, 1, 1, self.block, self.lags), self.arrays["sums"].shape
         shares = np.zeros((groups, width))
         shares.flat[lanes] = 1 / len(lanes)
         for name, array in self.arrays.items():
@@ -161,12 +161,12 @@ class Tally:
         """The sum of each of `Readings.expressions`. It may be a view, which the next step changes."""
         return self._by_lane(self.arrays["sums"][:, : len(self.readings.expressions)])
 
-    def correlation(self, pair: int, tallied: int) -> tuple[Array, Array]:
+    def correlation(self, pair: int, accumulated: int) -> tuple[Array, Array]:
         """The sum Σ f s over all whole blocks at each block lag, and the same with 1 in place of f."""
         source = self.readings.pairs[pair][0]
         lagged = self._by_lane(self.arrays["lagged"][:, pair])
         history = self._by_lane(self.arrays["history"][:, self.readings.sliding.index(source)])
         with_f = np.concatenate([[self._row("fS then", pair)], lagged[:-1]]) - lagged
-        with_one = self.block * np.roll(history, -self.newest(tallied), axis=0)
+        with_one = self.block * np.roll(history, -self.newest(accumulated), axis=0)
         with_one[0] = self._row("sum S then", source) - self.block * self._row("sum starts", source)
         return with_f, with_one

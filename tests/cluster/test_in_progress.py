@@ -13,7 +13,7 @@ from support import PENDULUM, cells_of
 import mpflow
 from mpflow.batches.worker import compute
 from mpflow.cluster import pacing
-from mpflow.cluster.flights import Flights
+from mpflow.cluster.in_progress import TasksInProgress
 from mpflow.cluster.job import Job
 from mpflow.cluster.pool import Pool
 from mpflow.cluster.progress import Progress
@@ -31,11 +31,11 @@ class Cluster(Pool):
     def __init__(self, store, **workers):
         super().__init__()
         self.alive, self.tasks, self.sent_back, self.brought, self.most_carried = workers, {}, 0, [], 0
-        self.flights = Flights(self, Progress())
-        cell = replace(cells_of(mpflow.Study(**PENDULUM))[0], sizes=(1,), leg=1)
+        self.in_progress = TasksInProgress(self, Progress())
+        cell = replace(cells_of(mpflow.Study(**PENDULUM))[0], sizes=(1,), checkpoint_interval=1)
         job = Job(cell, store, BATCHES, lambda *_: BATCHES, print)
         for batch in cell.batches(BATCHES):
-            self.flights.add(job, [batch])
+            self.in_progress.add(job, [batch])
 
     def workers(self):
         return self.alive
@@ -44,7 +44,7 @@ class Cluster(Pool):
         return sum(self.alive.values())
 
     def capacity(self):
-        return pacing.tasks_in_flight(self.threads(), can_grow=False)
+        return pacing.tasks_in_progress(self.threads(), can_grow=False)
 
     def load(self):
         return Counter(worker for _, worker in self.tasks.values())
@@ -66,13 +66,13 @@ class Cluster(Pool):
                 unfinished = Unfinished(1, "held" * task["hold"], SIZE, state if task["save"] else None)
             del self.tasks[future]
             future.set_result(Answer([], unfinished, worker))
-            self.flights.land(future)
-            self.flights.send_waiting()
+            self.in_progress.receive(future)
+            self.in_progress.send_waiting()
 
     def replace_workers(self, **workers):
         self.alive, self.tasks = workers, {}
-        self.flights.recover()
-        self.flights.send_waiting()
+        self.in_progress.recover()
+        self.in_progress.send_waiting()
 
 
 @pytest.fixture(autouse=True)
@@ -117,10 +117,10 @@ def test_workers_may_keep_dying_only_while_something_gets_saved(tmp_path, monkey
             cluster.replace_workers(**{f"{tasks} {life}": BATCHES})
 
     thirty_workers_that_each_end(tasks=2)
-    assert cluster.flights.task_seconds() == pacing.task_seconds(BATCHES)
+    assert cluster.in_progress.task_seconds() == pacing.task_seconds(BATCHES)
     with pytest.raises(mpflow.MpflowError, match="workers keep dying"):
         thirty_workers_that_each_end(tasks=1)  # which only brings the state
-    assert cluster.flights.task_seconds() == pacing.task_seconds(BATCHES) / 2**5
+    assert cluster.in_progress.task_seconds() == pacing.task_seconds(BATCHES) / 2**5
 
 
 def test_rows_travel_and_add_up_to_the_digits_of_one_merge_after_another():

@@ -12,7 +12,7 @@ LINE = 16  # int64 from one thread's slots to the next one's, so that they share
 _SPINS = 4000  # before a thread offers its core to others
 
 
-class Team:
+class Threads:
     """Writes the barriers and the shared loops.
 
     Its array holds zeros [1 + threads, LINE]: the arrivals at barriers, and then each thread's slots.
@@ -23,7 +23,7 @@ class Team:
             code,
             code.count("rank"),
             code.count("threads"),
-            code.array("team", I64),
+            code.array("barrier", I64),
         )
         self._due = Variable(code.integer(0))
 
