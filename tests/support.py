@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 import tracemalloc
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,6 +25,8 @@ DATA = Path(__file__).parent / "data"
 CASES = Path(__file__).parent / "cases"
 # The suite makes about a thousand comparisons, and another kind of processor draws them all anew.
 STANDARD_ERRORS = 4.5
+# No comparison may be so loose that it would pass a value which is 15% off.
+LOOSEST_PRECISION = 0.15 / STANDARD_ERRORS
 # Programs of this environment come first, whether or not it is activated.
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 SPLITTINGS = {name: entry.order for name, entry in SCHEMES.items() if name.isupper()}
@@ -80,7 +83,7 @@ def assert_agrees(estimate, stderr, exact, precision):
     """Within the standard errors, which must be small enough (`precision`, relative) for that to mean something."""
     estimate, stderr, exact = np.broadcast_arrays(*(np.squeeze(np.asarray(part)) for part in (estimate, stderr, exact)))
     assert np.all(abs(estimate - exact) <= STANDARD_ERRORS * stderr), (estimate, stderr, exact)
-    assert np.all(stderr <= precision * abs(exact).max()), (stderr, exact)
+    assert np.all(stderr <= min(precision, LOOSEST_PRECISION) * abs(exact).max()), (stderr.max(), abs(exact).max())
 
 
 def assert_limit(dataset, exact, precision):
@@ -140,3 +143,15 @@ def copy_of_the_clone(folder):
 
 def model_of(**keys):
     return build(physics_of(mpflow.Study(**keys)))
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return found
+
+
+def stored(folder):
+    return list(folder.glob("batches/*/whole/c/0/0"))

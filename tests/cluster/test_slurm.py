@@ -9,8 +9,7 @@ from pathlib import Path
 
 import dask
 import pytest
-from support import ENVIRONMENT, PENDULUM, ROOT, command, start, write_study
-from test_clusters import wait_for
+from support import ENVIRONMENT, PENDULUM, ROOT, command, start, wait_for, write_study
 
 import mpflow
 from mpflow.cluster import slurm_jobs

@@ -22,7 +22,7 @@ def test_the_mobility_tensor_of_a_ring_that_slides():
     system = sites(17, "4*(q[i+1] - q[i])^2", gamma=2)
     found = run(SHORT | {"system": system, "measure": "mobility", "time": 1000, "window": 16, "replicas": 4000})
     assert found["estimate"].squeeze().shape == (17, 17)
-    assert_agrees(found["estimate"], found["stderr"], 1 / 34, 0.1)
+    assert_agrees(found["estimate"], found["stderr"], 1 / 34, 0.033)
     assert found["estimate"].mean() == pytest.approx(1 / 34, rel=0.05)
 
 

@@ -48,7 +48,7 @@ def test_the_workflow_sees_an_edit_where_it_has_no_metadata(tmp_path):
         shutil.rmtree(tmp_path / ".snakemake", ignore_errors=True)
         snakemake(tmp_path)
         table = pd.read_csv(tmp_path / "results" / "s" / "estimates.csv")
-        assert_agrees(table["estimate"], table["stderr"], right, 0.05)
+        assert_agrees(table["estimate"], table["stderr"], right, 0.033)
     assert "Nothing to be done" in (done := snakemake(tmp_path)).stderr + done.stdout
 
 
@@ -59,7 +59,7 @@ def test_swapped_species_are_another_mixture(tmp_path):
     for order, right in (("AB", 0.775), ("BA", 0.325)):
         system = {"fluid": fluid | {"species": {name: species[name] for name in order}}}
         found = run(keys | {"system": system}, tmp_path)
-        assert_agrees(found["estimate"], found["stderr"], right, 0.08)
+        assert_agrees(found["estimate"], found["stderr"], right, 0.033)
 
 
 def test_reordered_forcings_are_paired_anew_with_eta(tmp_path):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import GAS
 from support import ENVIRONMENT, ROOT, assert_agrees, cells_of, command, digits, run, write_study
 
 from mpflow import Study, StudyError
@@ -16,15 +17,6 @@ from mpflow.dynamics.physics import build
 from mpflow.storage.batches import ZarrStore
 
 EXAMPLES = ROOT / "config/examples"
-GAS = {
-    "system": {"fluid": {"particles": 27, "density": 0.5, "pair": 0}, "gamma": 2, "mass": 1.5, "beta": 0.7},
-    "measure": "mobility",
-    "timesteps": 0.05,
-    "replicas": 4,
-    "time": 5000,
-    "window": 7,
-    "burn_in": 10,
-}
 SMALL = GAS | {
     "system": {"fluid": {"particles": 100, "density": 0.6, "pair": "4*(r**-12 - r**-6)", "cutoff": 2.5}, "beta": 0.8},
     "estimators": ["mp2", "gk2", "mp2-sliding", "nemd"],
@@ -108,7 +100,7 @@ def test_a_miniature_of_the_lennard_jones_mobility(tmp_path):
 def test_the_lennard_jones_viscosity():
     """Free particles would give 0.44 here, and a profile without its factor of 2 would give 0.16 or 0.64."""
     found = run(EXAMPLES / "lj_viscosity.yaml", time=400, window=2.5, burn_in=8, replicas=2).sel(observable="U")
-    assert_agrees(found["estimate"], found["stderr"], 0.322, 0.04)
+    assert_agrees(found["estimate"], found["stderr"], 0.322, 0.033)
 
 
 def test_a_hundred_thousand_particles_start_safely():

@@ -5,8 +5,8 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from problems import NO_CONSTANT_IS_ONE
 from support import PENDULUM, ROOT, SPLITTINGS, command, reference_table, run, warnings_naming, write_study
-from test_estimators import STUDY as GENERAL
 
 from mpflow import MpflowError, Study
 from mpflow.api import exact_means
@@ -24,9 +24,9 @@ def exact(study, **changes):
 
 @pytest.mark.parametrize("name", ["example1", "example2", "example3"])
 def test_the_papers_examples(name):
-    study = Study.from_file(ROOT / f"config/{name}.yaml").to_dict() | {"estimators": GENERAL["estimators"]}
+    study = Study.from_file(ROOT / f"config/{name}.yaml").to_dict() | {"estimators": NO_CONSTANT_IS_ONE["estimators"]}
     table = reference_table("expected").query("study == @name")
-    sliding = [f"{name}-sliding" for name in GENERAL["estimators"]]
+    sliding = [f"{name}-sliding" for name in NO_CONSTANT_IS_ONE["estimators"]]
     found = pd.concat(
         exact(
             study, schemes=scheme, timesteps=list(rows["timestep"].unique()), estimators=study["estimators"] + sliding
@@ -46,7 +46,7 @@ def test_the_papers_examples(name):
 
 def test_a_case_where_no_constant_is_one():
     table = reference_table("general")
-    rows = table.merge(exact(GENERAL, schemes=list(SPLITTINGS)), on=["scheme", "estimator", "forcing"])
+    rows = table.merge(exact(NO_CONSTANT_IS_ONE, schemes=list(SPLITTINGS)), on=["scheme", "estimator", "forcing"])
     assert len(rows) == len(table)
     np.testing.assert_allclose(rows["expected"], rows["mean"], atol=1e-6)
 
@@ -62,7 +62,9 @@ def test_every_scheme_and_estimator_has_its_stated_order(scheme):
     forcings = {"q": "1 + cos(q1) + sin(q1)", "p": "1 + p1/2 + p1**2/4", "both": "1 + p1*cos(q1) + p1**2*sin(q1)/4"}
     names = [name for name, estimator in ESTIMATORS.items() if estimator.correlates_with]
     steps = [0.2, 0.1, 0.05]
-    table = exact(GENERAL, schemes=scheme, estimators=names, forcings=forcings, timesteps=steps, time=1e7, window=40)
+    table = exact(
+        NO_CONSTANT_IS_ONE, schemes=scheme, estimators=names, forcings=forcings, timesteps=steps, time=1e7, window=40
+    )
     for (name, _), rows in table.groupby(["estimator", "forcing"]):
         bias = (rows["expected"] - rows["reference"]).to_numpy()
         linear, quadratic, _ = np.linalg.solve(np.array(steps)[:, None] ** [1, 2, 3], bias)

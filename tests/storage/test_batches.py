@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from problems import UNSTABLE
 from support import PENDULUM, command, digits, run, write_study
 
 import mpflow
@@ -177,9 +178,6 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     with pytest.raises(mpflow.MpflowError, match=r"format version 99.*newer mpflow"):
         run(STUDY, tmp_path)
     assert [path.name for path in tmp_path.rglob("*")] == ["batches", "zarr.json"]
-
-
-UNSTABLE = PENDULUM | {"system": {"potential": "q1**2/2 + q1**4/4"}, "timesteps": [1.0, 0.1], "observables": "q1"}
 
 
 def test_a_cell_that_diverges_gives_no_number_and_the_others_finish(tmp_path):

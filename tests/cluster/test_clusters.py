@@ -28,6 +28,8 @@ from support import (
     leaving_fewer_bytes_than,
     run,
     start,
+    stored,
+    wait_for,
     write_study,
 )
 
@@ -71,14 +73,6 @@ def background():
         yield launch
 
 
-def wait_for(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return found
-
-
 @pytest.fixture
 def scheduler(background, tmp_path):
     """Its address, and a function that adds a worker. Each has a folder of its own."""
@@ -93,10 +87,6 @@ def scheduler(background, tmp_path):
         return background("dask", "worker", address, *flags, cwd=tmp_path / name, **quiet, **options)
 
     return address, add_worker, process
-
-
-def stored(folder):
-    return list(folder.glob("batches/*/whole/c/0/0"))
 
 
 @pytest.mark.parametrize("workers", [1, 2])

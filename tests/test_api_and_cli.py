@@ -39,17 +39,6 @@ def test_it_runs_in_a_script_with_no_guard_and_inside_an_event_loop(tmp_path, ca
     assert [path.name for path in tmp_path.iterdir()] == ["script.py"]
 
 
-def test_plots_are_functions_of_the_dataset():
-    found = run(PENDULUM, timesteps=[0.4, 0.3, 0.2], exact="always")
-    drawn = mpflow.plot_convergence(found).axes[0].containers[0].lines[0].get_ydata()
-    assert drawn.tolist() == found["estimate"].sel(estimator="mp2").values.ravel()[::-1].tolist()
-    assert (
-        mpflow.plot_window(found).axes[0].lines[0].get_ydata().tolist()
-        == found["running_integral"].values.ravel().tolist()
-    )
-    assert mpflow.plot_variance(found)._repr_png_().startswith(b"\x89PNG")
-
-
 def test_a_run_writes_the_tables_and_prints_its_answer(tmp_path):
     study = write_study(tmp_path / "mon étude.yaml", PENDULUM | {"timesteps": [0.4, 0.3, 0.2]})
     done = command("mpflow", "run", study, "--out", tmp_path / "résultats 1")

@@ -2,30 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import solve_continuous_lyapunov
+from problems import CHAIN, harmonic_conductance
 from support import ROOT, SPLITTINGS, STANDARD_ERRORS, assert_agrees, run
 
 EXAMPLES = ROOT / "config/examples"
-CHAIN = {
-    "measure": "conductance",
-    "estimators": ["mp2-sliding", "gk2-sliding"],
-    "timesteps": 0.1,
-    "replicas": 2,
-    "time": 1e5,
-    "window": 50,
-    "burn_in": 200,
-}
-
-
-def harmonic_conductance(sites, gamma=1.0, mass=1.0, onsite=0.0, fixed=True):
-    """The current through the first bond with the baths at 1/2 and −1/2, from the Lyapunov equation."""
-    stiffness = (2 + onsite) * np.eye(sites) - np.eye(sites, k=1) - np.eye(sites, k=-1)
-    ends = np.diag([1.0, *[0] * (sites - 2), 1.0])
-    stiffness -= 0 if fixed else ends
-    drift = np.block([[0 * ends, np.eye(sites) / mass], [-stiffness, -gamma * ends / mass]])
-    heating = np.diag([*[0] * sites, gamma, *[0] * (sites - 2), -gamma])
-    covariance = solve_continuous_lyapunov(drift, -heating)
-    return (covariance[0, sites] - covariance[1, sites]) / mass
 
 
 def test_the_lyapunov_reference_has_the_known_values():
@@ -35,7 +15,7 @@ def test_the_lyapunov_reference_has_the_known_values():
 
 def test_the_harmonic_example():
     found = run(EXAMPLES / "harmonic_chain.yaml", time=5e5)
-    assert_agrees(found["estimate"], found["stderr"], harmonic_conductance(8), 0.04)
+    assert_agrees(found["estimate"], found["stderr"], harmonic_conductance(8), 0.033)
     assert not found.attrs["warnings"]
 
 
@@ -47,7 +27,7 @@ def test_free_ends_with_a_site_potential_and_no_constant_at_one():
         "beta": 0.6,
     }
     found = run(CHAIN, system=system, estimators=["mp2-sliding", "gk2-sliding", "nemd"], eta=0.2, time=2e5)
-    assert_agrees(found["estimate"], found["stderr"], harmonic_conductance(3, 1.5, 2, 0.7, fixed=False), 0.05)
+    assert_agrees(found["estimate"], found["stderr"], harmonic_conductance(3, 1.5, 2, 0.7, fixed=False), 0.033)
 
 
 @pytest.mark.parametrize("scheme", SPLITTINGS)
@@ -61,7 +41,7 @@ def test_every_scheme_conducts(scheme):
         time=2e4,
         window=15,
     )
-    assert_agrees(found["estimate"], found["stderr"], harmonic_conductance(2), 0.06)
+    assert_agrees(found["estimate"], found["stderr"], harmonic_conductance(2), 0.033)
 
 
 def test_all_families_agree_on_the_fput_example():

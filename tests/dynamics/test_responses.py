@@ -26,7 +26,7 @@ def test_sensitivities_of_an_oscillator():
         forcings={"omega": {"parameter": "omega"}, "beta": {"parameter": "beta"}},
         observables=["q1**2", "omega**2*q1**2/2", "beta*p1**2"],
     )
-    assert_limit(found, [[-2 / (0.8 * 1.5**3), 0, 0], [-1 / (0.8 * 1.5) ** 2, -0.5 / 0.8**2, 0]], 0.04)
+    assert_limit(found, [[-2 / (0.8 * 1.5**3), 0, 0], [-1 / (0.8 * 1.5) ** 2, -0.5 / 0.8**2, 0]], 0.033)
 
 
 def test_the_double_well_example_against_quadrature():
@@ -91,7 +91,7 @@ def test_a_potential_that_is_singular_at_the_origin():
 def test_both_wells_are_populated_from_the_start(potential):
     study = {"system": {"potential": potential}, "forcing": [1, 0], "observables": "q1 > 0", "timesteps": 0.02}
     found = run(PENDULUM | study, burn_in=0, time=5, window=1)
-    assert_agrees(found["mean"], found["mean_stderr"], 0.5, 0.04)
+    assert_agrees(found["mean"], found["mean_stderr"], 0.5, 0.033)
 
 
 def test_piecewise_expressions():

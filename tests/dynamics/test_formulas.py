@@ -28,13 +28,13 @@ def test_a_case_gives_its_value(name, exact, precision):
 
 
 def test_a_ring_of_a_hundred():
-    assert_right(run(CASES / "ring.yaml", replicas=256), 1 / 3, 0.05)
+    assert_right(run(CASES / "ring.yaml", replicas=256), 1 / 3, 0.033)
 
 
 def test_lorenz_96():
     """Its tolerance takes minutes, which benchmarks/gallery.py spends."""
     found = run(CASES / "lorenz96.yaml", tolerance=None, replicas=256)
-    assert_agrees(found["limit"], np.hypot(found["limit_stderr"], 0.001), 0.142, 0.15)
+    assert_agrees(found["limit"], np.hypot(found["limit_stderr"], 0.001), 0.142, 0.033)
     assert not doubts(found)
 
 
@@ -120,7 +120,7 @@ NEW_PROBLEMS = {
 @pytest.mark.parametrize("name", NEW_PROBLEMS)
 def test_a_new_problem_of_each_kind(name):
     study, exact = NEW_PROBLEMS[name]
-    assert_right(run(study), exact, 0.05)
+    assert_right(run(study), exact, 0.033)
 
 
 def test_a_forcing_for_each_parameter():

@@ -79,7 +79,7 @@ def test_the_heat_capacity_and_the_means_of_a_liquid():
     found = run(CASES / "lj-pressure.yaml", tolerance=None, replicas=2, time=600, window=2, burn_in=20).squeeze()
     assert found.attrs["method"] == "static"
     energy = found.sel(observable="u")
-    assert_agrees(energy["estimate"], np.hypot(energy["stderr"], 0.02), -0.7787, 0.1)
+    assert_agrees(energy["estimate"], np.hypot(energy["stderr"], 0.02), -0.7787, 0.033)
     # The equation of state is good to about 0.1% in u, and 1% in P.
     assert_agrees(found["mean"], np.hypot(found["mean_stderr"].values, [0.005, 0.01]), [-4.429, 0.990], 0.005)
 
@@ -112,7 +112,7 @@ def test_the_energy_of_dumbbells_follows_their_bonds(estimator):
     fluid = {"particles": 16, "box": [12, 12, 12], "bonds": {"potential": "k*(r - 1)^2", "chain_length": 2}}
     study = {"system": {"fluid": fluid, "parameters": {"k": 2}, "gamma": 2}, "forcing": {"parameter": "k"}}
     found = run(study, observables={"u": "potential_energy"}, estimators=estimator, replicas=2, time=3e4)
-    assert_right(found, (energy(2.001) - energy(1.999)) / 0.002, 0.1)
+    assert_right(found, (energy(2.001) - energy(1.999)) / 0.002, 0.033)
 
 
 def test_the_spread_of_active_spheres_follows_their_speed_and_their_persistence():
@@ -122,7 +122,7 @@ def test_the_spread_of_active_spheres_follows_their_speed_and_their_persistence(
     study = {"system": system | {"parameters": {"v": 2, "tau": 1}}, "observables": {"f": "x^2 + y^2 + z^2"}}
     assert_right(run(study, forcing={"parameter": "v"}, replicas=2, time=600), 2, 0.02)
     assert_right(
-        run(study, forcing={"parameter": "tau"}, replicas=2, time=300, window=4, burn_in=12, eta=0.01), 1, 0.04
+        run(study, forcing={"parameter": "tau"}, replicas=2, time=300, window=4, burn_in=12, eta=0.01), 1, 0.033
     )
 
 
@@ -139,7 +139,7 @@ def test_a_scan_of_a_fluid_gives_each_susceptibility():
 def test_a_kremer_grest_melt_runs_and_its_last_configuration_starts_another(tmp_path):
     fluid = KREMER_GREST | {"particles": 200, "density": 0.85, "bonds": {"potential": FENE, "chain_length": 10}}
     found = run(SHORT | {"system": {"fluid": fluid}, "timesteps": 0.008, "burn_in": 20, "time": 40}, tmp_path)
-    assert_agrees(found["temperature"][..., -1], np.sqrt(2 / 600 / 2), 1, 0.05)
+    assert_agrees(found["temperature"][..., -1], np.sqrt(2 / 600 / 2), 1, 0.033)
     atoms = ase.io.read(tmp_path / "last.extxyz")
     bonds = [atoms.get_distance(i, i + 1, mic=True) for i in range(199) if (i + 1) % 10]
     assert_agrees(np.mean(bonds), np.std(bonds) / np.sqrt(180), 0.965, 0.01)  # Kremer and Grest (1990) give 0.97
@@ -208,7 +208,7 @@ def test_mp_and_nemd_agree_on_the_mobility_of_active_discs():
     lengths = {"timesteps": 0.005, "window": 2, "burn_in": 5, "time": 4000, "replicas": 2, "eta": 1}
     found = run({"system": system, "measure": "mobility", "estimators": ["mp2-sliding", "nemd"]} | lengths).squeeze()
     mp, nemd = found["estimate"].values
-    assert_agrees(mp, np.hypot(*found["stderr"].values), nemd, 0.04)
+    assert_agrees(mp, np.hypot(*found["stderr"].values), nemd, 0.033)
     assert mp < 0.8 and not doubts(found)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from problems import CHAIN, UNSTABLE
 from support import (
     ENVIRONMENT,
     LONG,
@@ -24,11 +25,10 @@ from support import (
     reference_table,
     run,
     start,
+    stored,
+    wait_for,
     write_study,
 )
-from test_chains import CHAIN
-from test_clusters import stored, wait_for
-from test_store import UNSTABLE
 
 from mpflow.analysis.tables import estimates_csv
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 import sympy as sp
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from test_study_files import CLEAN
+from problems import CLEAN
 
 from mpflow import Study, StudyError
 from mpflow.planning.grid import checked

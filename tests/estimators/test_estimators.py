@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from problems import IN_Q, IN_Q_AND_P, NO_CONSTANT_IS_ONE
 from support import PENDULUM, ROOT, SPLITTINGS, STANDARD_ERRORS, assert_agrees, digits, reference_table, run
 
 from mpflow import StudyError
@@ -10,27 +11,12 @@ from mpflow.dynamics.equations import Mechanics
 from mpflow.dynamics.schemes import splitting
 from mpflow.dynamics.spaces.base import Space
 from mpflow.estimators import green_kubo
-from mpflow.records.moments import estimate_from, merge, moments
-from mpflow.records.series import MEAN
 
 GENERAL = reference_table("general")
-IN_Q, IN_Q_AND_P = GENERAL["forcing"].unique()
-STUDY = {
-    "system": {"potential": "-cos(q1)", "period": "2*pi", "beta": 0.8, "gamma": 1.5, "mass": 1.3},
-    "forcings": {forcing: [forcing] for forcing in (IN_Q, IN_Q_AND_P)},
-    "observables": {"f": "p1 + p1**2/2 + cos(q1)"},
-    "estimators": ["mp1", "mp2", "gk1", "gk2"],
-    "timesteps": [0.5],
-    "time": 40,
-    "window": 10,
-    "burn_in": 30,
-    "replicas": 600_000,
-    "exact": "never",
-}
 
 
 def z_scores(scheme, **changes):
-    found = run(STUDY, schemes=scheme, **changes).squeeze(["scheme", "observable", "timestep"])
+    found = run(NO_CONSTANT_IS_ONE, schemes=scheme, **changes).squeeze(["scheme", "observable", "timestep"])
     scores = {}
     for row in GENERAL[GENERAL["scheme"] == scheme].itertuples():
         one = found.sel(estimator=row.estimator, forcing=row.forcing)
@@ -88,7 +74,7 @@ def test_the_papers_examples_at_a_large_timestep(name):
     rows = rows.merge(table, on=["scheme", "estimator", "observable", "timestep"])
     assert len(rows) == found["estimate"].count() > 0
     for row in rows.itertuples():
-        assert_agrees(row.estimate, row.stderr, row.mean, 0.05)
+        assert_agrees(row.estimate, row.stderr, row.mean, 0.033)
 
 
 def test_sliding_estimators_have_the_long_time_means_and_far_less_variance():
@@ -105,7 +91,9 @@ def test_sliding_estimators_have_the_long_time_means_and_far_less_variance():
 
 def test_sliding_estimators_match_their_exact_means_at_a_short_window():
     names = ["mp1-sliding", "mp2-sliding", "gk1-sliding", "gk2-sliding"]
-    found = run(STUDY, schemes=["BAC", "CABAC"], estimators=names, window=1.5, replicas=100_000, exact="always")
+    found = run(
+        NO_CONSTANT_IS_ONE, schemes=["BAC", "CABAC"], estimators=names, window=1.5, replicas=100_000, exact="always"
+    )
     assert found["z_score"].count() == 12
     assert abs(found["z_score"]).max() < STANDARD_ERRORS
 
@@ -135,14 +123,6 @@ def test_a_grid_skips_the_pairs_that_do_not_exist():
 
 def test_each_seed_has_its_own_digits():
     assert digits(run(PENDULUM)) == digits(run(PENDULUM)) != digits(run(PENDULUM, seed=2))
-
-
-def test_merged_moments_equal_those_of_all_samples_even_with_a_large_mean():
-    x, y, a = np.random.default_rng(0).normal(size=(3, 1000)) + np.array([[1e7], [0], [1e7]])
-    parts = [{MEAN: moments(x[part], y[part], a[part])} for part in (slice(137), slice(137, None))]
-    merged = merge(*parts)[MEAN]
-    np.testing.assert_allclose(merged, moments(x, y, a), rtol=1e-7)
-    np.testing.assert_allclose(estimate_from(merged).variance, np.var(x - a.mean() * y, ddof=1), rtol=1e-9)
 
 
 def test_two_replicas_do_not_claim_to_be_exact():

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from problems import Units, draw
+from problems import Units, draw, pushed
 from scipy.special import i0
 from support import (
     CASES,
@@ -30,11 +30,6 @@ from mpflow.analysis.tables import answers
 from mpflow.planning.grid import checked
 
 
-def pushed(potential, observable="q1", size=1000, initial=None, **system):
-    study = {"system": {"potential": potential} | system, "forcing": 1, "observables": observable}
-    return study | {"replicas": size, "exact": "never", "initial": initial}
-
-
 @pytest.mark.parametrize(
     ("name", "exact", "precision"),
     [
@@ -46,7 +41,7 @@ def pushed(potential, observable="q1", size=1000, initial=None, **system):
         ("si-units", 3.28348e7, 0.005),
         ("exp-6", 0.0183744, 0.01),
         ("morse", 0.00128578, 0.01),
-        ("fene-chain", 0.5, 0.04),
+        ("fene-chain", 0.5, 0.033),
     ],
 )
 def test_a_case_that_has_an_answer_gets_it(name, exact, precision):

@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from problems import CHAIN, GAS, harmonic_conductance, pushed
 from support import (
     PENDULUM,
     ROOT,
     STANDARD_ERRORS,
     assert_agrees,
+    assert_right,
     command,
     copy_of_the_clone,
     digits,
+    doubts,
     model_of,
+    response,
     run,
     write_study,
 )
-from test_chains import CHAIN, harmonic_conductance
-from test_fluids import GAS
-from test_trust import assert_right, doubts, pushed, response
 
 import mpflow
 from mpflow.batches.worker import compute
@@ -83,7 +84,7 @@ def test_the_workflow_and_a_cluster_give_the_digits_of_one_thread(tmp_path):
     table, found = pd.read_csv(clone / "results/s/limit.csv", converters={"estimate": float}), run(study)
     assert table["estimator"].tolist() == ["auto", "auto"]
     assert table["estimate"].tolist() == found["limit"].values.ravel().tolist()
-    assert_right(found, 0.0738652, 0.05)
+    assert_right(found, 0.0738652, 0.033)
 
 
 def test_several_responses_with_an_observable_that_holds_the_parameter():

@@ -4,27 +4,12 @@ import json
 
 import pytest
 import yaml
+from problems import CLEAN
 from support import command, digits, run
 
 from mpflow import Study, StudyError
 from mpflow.planning.grid import checked
 
-CLEAN = """\
-system:
-  potential: -cos(q1) - log(2 + sin(q1))**2
-  period: 2*pi
-  gamma: 1
-forcing: [1]
-observables: {vélocité: p1}
-schemes: [BACAB]
-estimators: [mp2]
-timesteps: [0.2]
-replicas: 2000
-time: 20
-window: 5
-burn_in: 1
-exact: never
-"""
 VARIANTS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "CRLF": CLEAN.replace("\n", "\r\n").encode(),
