@@ -103,7 +103,7 @@ def lay_out(physics: str, scheme: str, estimators: tuple[str, ...]) -> Accumulat
     kept = model.space.always_kept(variables_of(step))
     for name in estimators:
         step = ESTIMATORS[name].extended(step, model, scheme)
-    program = assemble(step, readings, constants, [*at_start, *kept])
+    program = assemble(step, readings, constants, [*at_start, *model.space.always_kept(variables_of(step))])
     if not any(ESTIMATORS[name].drives for name in estimators):
         return AccumulatorLayout(model, program, None, (), tuple(at_start), places, beyond)
     observed = replace(readings, sources=(), pairs=())

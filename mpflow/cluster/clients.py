@@ -44,11 +44,17 @@ def default_workers() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _is_no_late_send(record: logging.LogRecord) -> bool:
+    """A send may be cut off long after its cluster has closed. Dask notes that with a traceback, and it is harmless."""
+    return record.levelno > logging.INFO or not str(record.msg).startswith("Batched Comm Closed")
+
+
 @contextmanager
 def quiet_dask() -> Iterator[None]:
     """Silence Dask, which logs a closed connection with a traceback. Its own `silence_logs` ends too soon."""
     import distributed  # noqa: F401  (it sets these levels on import)
 
+    logging.getLogger("distributed.batched").addFilter(_is_no_late_send)
     with ExitStack() as stack:
         for name in _NOISY_LOGGERS:
             logger = logging.getLogger(name)

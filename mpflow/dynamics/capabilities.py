@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
+import sympy as sp
+
 from mpflow import catalogue
 from mpflow.dynamics.diagnostics.smoothness import highest_weight
 from mpflow.dynamics.equations import Sde
@@ -12,7 +14,7 @@ from mpflow.dynamics.model import Model
 from mpflow.dynamics.refusal import Refusal, all_granted, granted
 from mpflow.dynamics.schemes.registry import scheme_named
 from mpflow.dynamics.spaces.coordinates import Coordinates
-from mpflow.dynamics.spaces.particles import fields_in
+from mpflow.dynamics.spaces.particles import Particles, late_weight
 from mpflow.dynamics.step import Vector
 from mpflow.dynamics.terms.chain import DISPLACEMENT, STRETCH
 from mpflow.dynamics.transforms.tangents import tangents_of
@@ -68,8 +70,9 @@ def weighted_vectors(model: Model, order: int) -> list[Vector] | Refusal:
             return first_order
         if any(steady.is_discontinuous(part) for forcing in forcings for part in forcing.force):
             return Refusal("needs a continuous forcing, and this one jumps", "use mp1-sliding or nemd")
-        if model.process.form is Sde and any(fields_in(forcing.force) for forcing in forcings):
-            return Refusal("needs the derivatives of a forcing that is a sum over pairs or bonds", "use mp1-sliding")
+        for forcing in forcings:
+            if isinstance(forcing.divergence_through_partners, Refusal):
+                return forcing.divergence_through_partners
         return first_order
     if refusal := _delta_function(model) or _infinite_variance(model):
         return refusal
@@ -86,7 +89,10 @@ def weighted_vectors(model: Model, order: int) -> list[Vector] | Refusal:
 def weight(model: Model, order: int, scheme: str, forcing: int) -> Expr:
     """The increment Δz of one forcing's weight, in the state before a step and in that step's noise."""
     vector = granted(weighted_vectors(model, order))[forcing]
-    increment = model.process.weight(scheme_named(scheme), min(order, highest_weight(model)), vector)
+    order = min(order, highest_weight(model))
+    increment = model.process.weight(scheme_named(scheme), order, vector)
+    if order > 1 and model.responses.forcings[forcing].divergence_through_partners is not None:
+        increment += late_weight(forcing)
     for transform in model.transforms:
         increment = transform.weight(increment)
     return model.space.total(increment)
@@ -139,12 +145,30 @@ def differentiable_forcings(model: Model) -> Sequence[Forcing] | Refusal:
     ):
         reason = "grows without bound in an anharmonic chain, whose chaos no push on the end sites can damp"
         return Refusal(reason, "use gk2-sliding, static or nemd")
-    if model.fluid and (model.fluid.pair != 0 or model.fluid.fluid.bonds):
-        reason = "needs the derivative of each pair's force along its partners' tangents, which is not formed"
-        return Refusal(reason, "use mp2-sliding, static or nemd")
+    if has_partners(model) and (refusal := _no_tangent_through_partners(model)):
+        return refusal
     if any(steady.is_discontinuous(part) for part in (*model.responses.observables, *process.coefficients)):
         return Refusal("needs continuous forces and observables, and one of these jumps", "use mp2-sliding or nemd")
     return model.responses.forcings
+
+
+def has_partners(model: Model) -> bool:
+    """Whether the model is a fluid whose particles feel each other."""
+    return model.fluid is not None and (model.fluid.pair != 0 or bool(model.fluid.fluid.bonds))
+
+
+def _no_tangent_through_partners(model: Model) -> Refusal | None:
+    space, responses, energies = model.space, model.responses, model.fluid
+    assert isinstance(space, Particles) and energies
+    if not space.is_collective:
+        reason = "follows one push on the whole fluid, and each particle's mobility is the response to its own push"
+        return Refusal(reason, "use mp2-sliding or nemd")
+    observables = [responses.observables[observable] for one in responses for _, observable in one.pairs]
+    differentiated = sp.Tuple(*model.process.force, *observables).xreplace(responses.fields)
+    if any(energies.jumps(*one) for one in space.sums_in(differentiated)):
+        reason = "needs continuous forces and observables, and one of these jumps in the distance of two particles"
+        return Refusal(reason, "use mp2-sliding or static; or make it continuous, as `shift: force` does at the cutoff")
+    return None
 
 
 def steering_weight(model: Model, scheme: str, forcing: int) -> Expr:

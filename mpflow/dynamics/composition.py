@@ -12,6 +12,7 @@ from mpflow.dynamics.monitors.fluid import FluidMonitors, FluidSnapshots
 from mpflow.dynamics.processes.base import Process
 from mpflow.dynamics.processes.ito import Ito
 from mpflow.dynamics.processes.langevin import Langevin
+from mpflow.dynamics.refusal import Refusal
 from mpflow.dynamics.responses import measures
 from mpflow.dynamics.responses.drafts import Draft
 from mpflow.dynamics.responses.given import add_the_given_responses
@@ -33,6 +34,7 @@ from mpflow.dynamics.terms.fluid_energies import KEY, Energies
 from mpflow.dynamics.terms.formula import Potential, SteadyForce, with_the_gradient_absorbed
 from mpflow.dynamics.transforms.base import Transform
 from mpflow.dynamics.transforms.earlier_fields import EarlierFields
+from mpflow.dynamics.transforms.late_weights import LateWeights
 from mpflow.dynamics.transforms.longest_drift import LongestDrift
 from mpflow.dynamics.transforms.propulsion import Propulsion
 from mpflow.dynamics.transforms.walls import ConormalReflection, SpecularReflection
@@ -185,8 +187,15 @@ def _of_a_fluid(study: Study) -> Model:
     transforms: list[Transform] = []
     if not process.momenta and energies.pair != 0:
         transforms.append(LongestDrift())
-    if process.momenta and (fields := fields_in([part for forcing in draft.forcings for part in forcing.force])):
+    if fields := fields_in([part for forcing in draft.forcings for part in forcing.force]):
         transforms.append(EarlierFields(fields))
+    of_order_two = {
+        index: forcing
+        for index, forcing in enumerate(draft.forcings)
+        if not isinstance(forcing.divergence_through_partners, Refusal | None)
+    }
+    if of_order_two:
+        transforms.append(LateWeights(of_order_two))
     if propulsion:
         transforms.append(propulsion)
     return Model(

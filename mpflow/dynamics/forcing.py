@@ -24,6 +24,8 @@ class Forcing:
         changes_a_noise: Whether it changes any noise, which no reweighting of paths can do.
         delta_function: Why it is no function, where the parameter moves a jump of the force.
         tagged_force: What nemd applies in place of `force`, where that would only move the centre of mass.
+        divergence_through_partners: What the fields in `force` add to its divergence in a Brownian fluid, or why
+            that does not exist. It is None where the forcing holds no field, or nothing needs its divergence.
         natural_size: A value of η at which the response is surely no longer linear, where one is known.
     """
 
@@ -36,4 +38,5 @@ class Forcing:
     changes_a_noise: bool = False
     delta_function: Refusal | None = None
     tagged_force: Vector | Refusal | None = None
+    divergence_through_partners: Expr | Refusal | None = None
     natural_size: float | None = None

@@ -15,7 +15,7 @@ from mpflow.kernels.barrier import LINE
 from mpflow.kernels.fluid_writer import CHUNK, DEPTH, FluidWriter, totals_in
 from mpflow.kernels.jit import aligned_zeros
 from mpflow.kernels.neighbours import NeighbourList
-from mpflow.kernels.pairs import Partners
+from mpflow.kernels.pairs import Partners, velocities_of
 from mpflow.kernels.paths import Paths, Propagator
 from mpflow.kernels.points import WIDTH
 from mpflow.kernels.program import Program
@@ -34,6 +34,7 @@ class FluidPropagator(Propagator):
         interactions = (space.pairs, space.bonds)
         self.pairs, self.bonds = (Partners(one, set(program.state), space.contents.box) for one in interactions)
         self.fields = [symbol for symbol in program.state if symbol not in (*self.pairs.symbols, *self.bonds.symbols)]
+        self.layers = 1 + len(velocities_of(self.pairs, self.bonds))  # of points and of their tangents, in memory
         shape = (self.pairs.shape, self.bonds.shape, self.pairs.species > 1, space.is_collective)
         self.kernel = self.compiled(
             lambda code: FluidWriter(code, program, space, self.fields, self.pairs, self.bonds).write(), *shape
@@ -141,7 +142,7 @@ class FluidPaths(Paths):
         found: dict[str, Any] = {"parts": np.zeros(-(-self.groups // CHUNK) * self._terms)}
         if propagator.pairs.sums or propagator.bonds.sums:
             sizes = {
-                "points": 4,
+                "points": 4 * propagator.layers,
                 "pair sums": -(-len(propagator.pairs.symbols) // 4) * 4,
                 "bond sums": len(propagator.bonds.symbols),
             }
@@ -157,7 +158,8 @@ class FluidPaths(Paths):
         arguments = self.arguments | self.arrays | self._scratch() | position
         arguments |= {"threads": size, "barrier": aligned_zeros((1 + size, LINE), np.int64)}
         if self.propagator.pairs.sums:
-            neighbours = NeighbourList(space.contents.box, space.pairs.length, space.count, self._capacity, size)
+            box, layers = space.contents.box, self.propagator.layers
+            neighbours = NeighbourList(box, space.pairs.length, space.count, self._capacity, size, layers)
             arguments |= neighbours.arguments | {"owner": neighbours}
         threads.together([partial(self.propagator.kernel, arguments | {"rank": rank}) for rank in range(size)])
         if neighbours:

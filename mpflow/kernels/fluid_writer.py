@@ -12,7 +12,7 @@ from mpflow.kernels.barrier import Threads
 from mpflow.kernels.jit import Arguments
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.neighbours import ListWriter
-from mpflow.kernels.pairs import Partners, PartnerWriter
+from mpflow.kernels.pairs import Partners, PartnerWriter, Velocities, velocities_of
 from mpflow.kernels.points import WIDTH, fraction, group_of, load_points, store_points
 from mpflow.kernels.program import Program
 from mpflow.kernels.random import Noise
@@ -50,7 +50,7 @@ class FluidWriter:
         bonds: Partners,
     ) -> None:
         self.code, self.program, self.space, self.fields = code, program, space, fields
-        self.pair_sums, self.bond_sums = pairs, bonds
+        self.pair_sums, self.bond_sums, self.layers = pairs, bonds, velocities_of(pairs, bonds)
         self.constants = {symbol: code.number(symbol) for symbol in self.program.constants}
         self.count, self.groups, self.threads = code.count("count"), code.count("groups"), Threads(code)
         self.chunks = (self.groups + (CHUNK - 1)) / CHUNK
@@ -192,12 +192,15 @@ class FluidWriter:
         fractions = list(map(fraction, turns))
         species = scope.value(SPECIES).truncated().to(I32) if self.pair_sums.species > 1 else fractions[0]
         store_points(self.packed + group * (4 * WIDTH), [*fractions, *[fractions[0]] * (3 - len(fractions)), species])
+        for layer, velocities in enumerate(self.layers, 1):
+            numbers = [(scope.value(one) * self.per_box[0]).to(F32).bits_as(I32) for one in velocities]
+            store_points(self.packed + (self.groups * layer + group) * (4 * WIDTH), numbers)
         if self.pairs:
             self.lists.watch(group, fractions, sum(map(abs, turns[1:]), abs(turns[0])) < _FAR)
 
     def _sum_partners(self) -> None:
         if self.pairs:
-            self.lists.update(self.packed)
+            self.lists.update(self.packed, 1 + len(self.layers))
             self._sum_pairs(self.pairs)
         else:
             self.threads.barrier()
@@ -208,10 +211,16 @@ class FluidWriter:
                     indices = self.partners + (group * self.degree + smaller(entry, self.degree - 1)) * WIDTH
                     return [self.packed + (indices + lane).load().unsigned() * 4 for lane in range(WIDTH)]
 
-                sums = self.bonds.sums(group_of(self.packed, group), self.degree, places)
+                sums = self.bonds.sums(
+                    group_of(self.packed, group), self.degree, places, self._velocities(self.packed, group)
+                )
                 for index, value in enumerate(sums):
                     (self.of_bonds + (group * len(sums) + index) * WIDTH).store(value)
         self.threads.barrier()
+
+    def _velocities(self, points: Pointer, group: Vec) -> dict[tuple[Symbol, ...], Velocities]:
+        offsets = {one: self.groups * (4 * WIDTH * layer) for layer, one in enumerate(self.layers, 1)}
+        return {one: Velocities(group_of(points + offset, group), offset) for one, offset in offsets.items()}
 
     def _sum_pairs(self, writer: PartnerWriter) -> None:
         points = self.lists.points
@@ -222,7 +231,8 @@ class FluidWriter:
                 (following + entry * WIDTH).prefetch()
                 return [points + (entries + entry * WIDTH + lane).load().unsigned() * 2 for lane in range(WIDTH)]
 
-            sums = writer.sums(group_of(points, group), (self.lists.lengths + group).load().unsigned(), places)
+            length = (self.lists.lengths + group).load().unsigned()
+            sums = writer.sums(group_of(points, group), length, places, self._velocities(points, group))
             for first in range(0, len(sums), 4):
                 store_points(self.of_pairs + (self.groups * first + group * 4) * WIDTH, sums[first : first + 4])
 

@@ -4,18 +4,24 @@ import math
 import operator
 from collections.abc import Callable, Mapping
 from functools import reduce
+from typing import Any
 
 from mpflow.kernels import functions
 from mpflow.kernels.splines import Patch
-from mpflow.kernels.vector import Code, Vec
+from mpflow.kernels.vector import F64, Code, Vec
 from mpflow.symbolic import Expr, Floor, Horner, RunTimeParameter, Symbol, Tabulated, Where
 
 
 class Scope:
-    """The current value of each symbol. A subexpression is written once for as long as those hold."""
+    """The current value of each symbol. A subexpression is written once for as long as those hold.
 
-    def __init__(self, code: Code, values: Mapping[Symbol, Vec], fetch: Callable[[Symbol], Vec] | None = None) -> None:
-        self.code, self.values, self.fetch = code, dict(values), fetch
+    Plain numbers get the floating-point type `kind`.
+    """
+
+    def __init__(
+        self, code: Code, values: Mapping[Symbol, Vec], fetch: Callable[[Symbol], Vec] | None = None, kind: Any = F64
+    ) -> None:
+        self.code, self.values, self.fetch, self.kind = code, dict(values), fetch, kind
         self._known: dict[Expr, Vec] = {}
         self._patches: dict[tuple[object, ...], Patch] = {}
 
@@ -39,7 +45,7 @@ class Scope:
         if isinstance(node, RunTimeParameter):
             return self.code.run_time_parameter(node.name)
         if not node.args:
-            return self.code.real(float(node))
+            return self.code.real(float(node)).to(self.kind)
         if isinstance(node, Tabulated):
             derivative, point = node.args[0].value, node.args[1:]
             if (key := (derivative.spline, point)) not in self._patches:

@@ -36,7 +36,9 @@ for _byte in range(256):
 class NeighbourList:
     """The memory for one call of a kernel. The list starts out of date, so a checkpoint need not hold it."""
 
-    def __init__(self, box: Sequence[float], cutoff: float, count: int, expected: int, threads: int) -> None:
+    def __init__(
+        self, box: Sequence[float], cutoff: float, count: int, expected: int, threads: int, layers: int
+    ) -> None:
         dimension, slots = len(box), -(-count // WIDTH) * WIDTH
         skin = min(_SKIN * (math.prod(box) / count) ** (1 / dimension), cutoff)
         reach = cutoff + skin
@@ -46,7 +48,11 @@ class NeighbourList:
         self.arguments: dict[str, Any] = {f"cells {axis}": number for axis, number in enumerate(cells)}
         self.arguments |= {f"to reach {axis}": length / (FULL_TURN * reach) for axis, length in enumerate(box)}
         self.arguments |= {"half skin": skin / (2 * reach), "set bits": _SET_BITS}
-        sizes = {"sorted points": 4 * slots, "anchors": dimension * slots, "sorted axes": dimension * (slots + WIDTH)}
+        sizes = {
+            "sorted points": 4 * layers * slots,
+            "anchors": dimension * slots,
+            "sorted axes": dimension * (slots + WIDTH),
+        }
         sizes |= {
             "slots": slots,
             "order": slots,
@@ -124,10 +130,10 @@ class ListWriter:
         self._furthest.set(larger(self._furthest.get(), moved))
         self._is_lost.set(self._is_lost.get() | (is_finite.as_bits() ^ (2**WIDTH - 1)))
 
-    def update(self, packed: Pointer) -> None:
+    def update(self, packed: Pointer, layers: int) -> None:
         """Sort the points, after building a new list if any has crossed half the skin.
 
-        All threads see them on return.
+        The points and any velocities make that many `layers` in memory. All threads see them on return.
         """
         code, threads = self.code, self.threads
         is_stale = self._furthest.get().reduce(larger) > self._half_skin * self._half_skin
@@ -140,7 +146,10 @@ class ListWriter:
         with threads.share(self.groups) as group:
             for lane in range(WIDTH):
                 slot = group * WIDTH + lane
-                (self.points + slot * 4).store((packed + (self._order + slot).load().unsigned() * 4).load(4))
+                particle = (self._order + slot).load().unsigned()
+                for layer in range(layers):
+                    first = self.groups * (WIDTH * layer)
+                    (self.points + (first + slot) * 4).store((packed + (first + particle) * 4).load(4))
         with code.rarely(state.equals(1)):
             self._build(packed)
         with (

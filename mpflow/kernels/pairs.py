@@ -3,7 +3,10 @@
 Gaps and sums are float32, in units that keep them near 1. So is a function that is a few powers of r.
 """
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,7 @@ from mpflow.kernels.jit import Arguments
 from mpflow.kernels.lowering import Scope
 from mpflow.kernels.points import FULL_TURN, READ_AHEAD, WIDTH, length_squared, load_points
 from mpflow.kernels.vector import F32, F64, I32, Pointer, Variable, Vec
-from mpflow.symbolic import Array, Symbol, internal, symbols_in
+from mpflow.symbolic import Array, Expr, Symbol, internal, symbols_in
 
 _FETCHED = 5  # numbers for a partner: its squared distance, its gap and its species
 _CUTOFF = internal("squared cutoff")
@@ -24,7 +27,8 @@ class Partners:
 
     def __init__(self, interaction: Interaction, needed: set[Symbol], box: Sequence[float]) -> None:
         self.name, self.species, self.is_cubic = interaction.name, interaction.species, len(set(box)) == 1
-        self.sums = [one for one in interaction.sums if not needed.isdisjoint(one.symbols)]
+        rates = [one for _, one in sorted(interaction.rates_of_change.copy().items())]
+        self.sums = [one for one in (*interaction.sums, *rates) if not needed.isdisjoint(one.symbols)]
         self.symbols = [symbol for one in self.sums for symbol in one.symbols]
         used = symbols_in(one.function for one in self.sums)
         tables = {symbol: values for symbol, values in interaction.coefficients.items() if symbol in used}
@@ -47,6 +51,14 @@ class Partners:
             (self.name, symbol, *at): x for symbol, table in self.tables.items() for at, x in np.ndenumerate(table)
         }
         return found | {symbol: one.unit for one in self.sums for symbol in one.symbols}
+
+
+@dataclass(frozen=True)
+class Velocities:
+    """One set of velocities in memory: those of a group itself, and how far a partner's lie beyond its point."""
+
+    own: Sequence[Vec]
+    offset: Vec
 
 
 def _by_species(species: Vec, values: Sequence[Vec]) -> Vec:
@@ -72,11 +84,16 @@ class PartnerWriter:
 
         self._tables = {symbol: rows(symbol, table) for symbol, table in partners.tables.items()}
 
-    def sums(self, own: Sequence[Vec], count: Vec, places: Callable[[Vec], Sequence[Pointer]]) -> list[Vec]:
+    def sums(
+        self,
+        own: Sequence[Vec],
+        count: Vec,
+        places: Callable[[Vec], Sequence[Pointer]],
+        velocities: Mapping[tuple[Symbol, ...], Velocities],
+    ) -> list[Vec]:
         """Sum over `count` partners for each of a group's points.
 
-        `places` gives the partners at one entry of their lists.
-
+        `places` gives the partners at one entry of their lists, and `velocities` serve the sums' rates of change.
         Gaps are fetched ahead, beyond the last entry too, and wait in a ring. That halves the chain of dependent steps.
         """
         code, scales, is_cubic = self.code, self._scales, self.partners.is_cubic
@@ -103,22 +120,49 @@ class PartnerWriter:
             fetch(entry + READ_AHEAD)
             known = {symbol: _by_species(species.bits_as(I32), row) for symbol, row in tables.items()}
             counts = (squared > 0) & (squared < known[_CUTOFF]) if _CUTOFF in known else squared > 0
-            for one, parts, value in zip(self.partners.sums, totals, self._values(known, squared), strict=True):
-                for total, gap in zip(parts, gaps, strict=False):
-                    total.add(counts.select(value, 0) * gap if len(one.symbols) > 1 else counts.select(value, 0))
-        return [
-            total.get() * scales[0] if is_cubic and len(parts) > 1 else total.get()
-            for parts in totals
-            for total in parts
-        ]
+            value = self._evaluator(known, squared)
+            for one, parts in zip(self.partners.sums, totals, strict=True):
+                size = counts.select(value(one, one.function), 0)
+                if one.velocities:
+                    slope = counts.select(value(one, one.function.diff(SQUARED)), 0)
+                    relative = self._relative(velocities[one.velocities], places(entry))
+                    terms = self._rates_of_change(size, slope, gaps, relative, is_a_vector=len(parts) > 1)
+                else:
+                    terms = [size * gap for gap in gaps] if len(parts) > 1 else [size]
+                for total, term in zip(parts, terms, strict=True):
+                    total.add(term)
+        sums = []
+        for one, parts in zip(self.partners.sums, totals, strict=True):
+            has_raw_gaps = is_cubic and len(parts) > 1 and not one.velocities
+            sums += [total.get() * scales[0] if has_raw_gaps else total.get() for total in parts]
+        return sums
 
-    def _values(self, known: Mapping[Symbol, Vec], squared: Vec) -> list[Vec]:
-        short, precise = (Scope(self.code, {**known, SQUARED: squared.to(kind)}) for kind in (F32, F64))
+    def _evaluator(self, known: Mapping[Symbol, Vec], squared: Vec) -> Callable[[PartnerSum, Expr], Vec]:
+        """A function that evaluates an expression for one partner, in the precision that its sum needs."""
+        short, precise = (Scope(self.code, {**known, SQUARED: squared.to(kind)}, kind=kind) for kind in (F32, F64))
 
-        def value(one: PartnerSum) -> Vec:
-            return (short if one.is_short else precise).value(one.function).to(F32).widen(WIDTH)
+        def value(one: PartnerSum, function: Expr) -> Vec:
+            return (short if one.is_short else precise).value(function).to(F32).widen(WIDTH)
 
-        return list(map(value, self.partners.sums))
+        return value
+
+    def _relative(self, velocities: Velocities, places: Sequence[Pointer]) -> list[Vec]:
+        """The velocity of each gap, in units of the interaction's length. Memory has it in units of the first side."""
+        theirs = load_points([place + velocities.offset for place in places])
+        pairs = zip(velocities.own[: len(self._scales)], theirs, strict=False)
+        return [(mine.bits_as(F32) - other.bits_as(F32)) * (self._scales[0] * FULL_TURN) for mine, other in pairs]
+
+    def _rates_of_change(
+        self, size: Vec, slope: Vec, gaps: Sequence[Vec], relative: Sequence[Vec], is_a_vector: bool
+    ) -> list[Vec]:
+        """One partner's part of the rate of change of Σ g, or of Σ g × gap, from g and its slope in the square."""
+        if self.partners.is_cubic:
+            gaps = [gap * self._scales[0] for gap in gaps]
+        closing = reduce(operator.add, (gap * velocity for gap, velocity in zip(gaps, relative, strict=True)))
+        of_the_function = 2 * slope * closing
+        if not is_a_vector:
+            return [of_the_function]
+        return [of_the_function * gap + size * velocity for gap, velocity in zip(gaps, relative, strict=True)]
 
     def in_units(self, sums: Sequence[Vec]) -> dict[Symbol, Vec]:
         """The sums by their symbols, in the study's own units."""
@@ -126,3 +170,8 @@ class PartnerWriter:
             symbol: value.to(F64) * self._units[symbol]
             for symbol, value in zip(self.partners.symbols, sums, strict=False)
         }
+
+
+def velocities_of(*interactions: Partners) -> list[tuple[Symbol, ...]]:
+    """The sets of variables along which these sums are differentiated. Memory has a layer for each after the points."""
+    return list(dict.fromkeys(one.velocities for partners in interactions for one in partners.sums if one.velocities))

@@ -2,7 +2,7 @@
 
 from mpflow.batches.sizing import sized
 from mpflow.catalogue import SCHEMES
-from mpflow.dynamics.capabilities import default_scheme, forcings_in_time, schemes_of
+from mpflow.dynamics.capabilities import default_scheme, forcings_in_time, has_partners, schemes_of
 from mpflow.dynamics.diagnostics.timesteps import safe_timestep
 from mpflow.dynamics.model import Model
 from mpflow.dynamics.physics import build, physics_of
@@ -41,7 +41,7 @@ class Grid:
         for scheme in schemes:
             wanted = study.estimators
             if self.is_auto or not wanted:
-                families = [self.method.family] if self.method.family else _FAMILIES
+                families = [self.method.family] if self.method.family else automatic_families(model)
                 wanted = (next(filter(None, (member(one, model, scheme) for one in families)), "mp1-sliding"),)
             # Sorted, so that their order in the study does not alter a batch.
             if estimators := tuple(sorted(name for name in wanted if pairs_with(name, scheme))):
@@ -160,3 +160,11 @@ def member(family: str, model: Model, scheme: str) -> str | None:
     """The estimator of the highest order in that family that works on a system and a scheme."""
     names = (family.format(order) for order in range(SCHEMES[scheme].order, 0, -1))
     return next((name for name in names if name in ESTIMATORS and not ESTIMATORS[name].refusal(model)), None)
+
+
+def automatic_families(model: Model) -> list[str]:
+    """The families that a study may get without naming them.
+
+    Collisions make a tangent grow in rare bursts, which a short trial would miss. So a fluid gets it only by name.
+    """
+    return [family for family in _FAMILIES if family != "tangent" or not has_partners(model)]

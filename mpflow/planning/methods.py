@@ -21,7 +21,7 @@ from mpflow.errors import StudyError
 from mpflow.estimators.registry import ESTIMATORS
 from mpflow.messages import stage
 from mpflow.planning.fitting import Fitter
-from mpflow.planning.grid import Grid, member
+from mpflow.planning.grid import Grid, automatic_families, member
 from mpflow.planning.pilot import Pilot, round_time
 from mpflow.planning.site_fitting import fit_on_a_lattice
 from mpflow.planning.training import training_sample
@@ -217,7 +217,8 @@ class Trials:
         has_controls = is_smooth and is_whole and not is_in_time and control_axes(model)
         if self.trials and has_controls and self._seconds_ahead() > _WORTH_A_FIT:
             self._try_controls(families)
-        has_tangent = not grid.method.tuning and not is_in_time and member(_TANGENT, model, self.scheme)
+        may_follow = not grid.is_auto or _TANGENT in automatic_families(model)
+        has_tangent = may_follow and not grid.method.tuning and not is_in_time and member(_TANGENT, model, self.scheme)
         if has_tangent and (not self.trials or self._gain() < 2) and (not families or self._is_long()):
             self._try_tangents()
         if not self.trials and not families and has_tangent:

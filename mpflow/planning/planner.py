@@ -94,7 +94,9 @@ def _kept(plan: Plan, study: Study) -> Choices | None:
     if plan.study["window"] < max(study.timesteps or [0]):
         return None
     keys = [key for key in plan.chosen if key in _PILOT_KEYS and getattr(study, key) is None]
-    if plan.chosen.get("estimators") == [AUTO]:
+    # A later release may have a better default estimator, and the stored batches are of the earlier one.
+    has_the_same_schemes = list(study.schemes) == plan.request.get("schemes", [])
+    if plan.chosen.get("estimators") == [AUTO] or ("estimators" in plan.chosen and has_the_same_schemes):
         keys.append("estimators")
     values, reasons = ({key: known[key] for key in keys} for known in (plan.chosen, plan.reasons))
     return Choices(values, reasons, list(plan.doubts), plan.method)

@@ -125,7 +125,10 @@ def test_a_scheduler_whose_worker_is_killed_mid_batch_and_replaced(fresh, study,
 
 @pytest.mark.parametrize(
     ("change", "named"),
-    [("mpflow.__version__ = '0.0.1'", r"0\.0\.1"), ("mpflow.versions.NUMERICS_VERSION = 1", r".*numerics 1\)")],
+    [
+        ("mpflow.__version__ = mpflow.versions.__version__ = '0.0.1'", r"0\.0\.1"),
+        ("mpflow.versions.NUMERICS_VERSION = 1", r".*numerics 1\)"),
+    ],
 )
 def test_a_worker_of_another_version_is_refused_by_name(scheduler, tmp_path, change, named):
     address, add_worker, _ = scheduler
@@ -371,6 +374,7 @@ async def close_with_a_late_send(cluster):
 Cluster._close = close_with_a_late_send
 with local_client(1):
     pass
+log.info("Batched Comm Closed %r", "cut off later")
 log.info("another cluster's business")
 """
     done = command("python", "-c", script)

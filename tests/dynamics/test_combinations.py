@@ -12,8 +12,6 @@ REASONS = {
     "the parameter is in the diffusion": "b",
     "unknown for this SDE": "c",
     "a Gibbs measure that the forcing keeps": "d",
-    "along its partners' tangents": "e",
-    "a sum over pairs or bonds": "f",
 }
 TIMESTEP_BIAS = 0.03  # relative: that of an estimator of order 1 at this timestep, and of mp1 and mp2 over this time
 

@@ -7,6 +7,7 @@ from support import PENDULUM, ROOT, SPLITTINGS, STANDARD_ERRORS, assert_agrees, 
 
 from mpflow import StudyError
 from mpflow.batches import layout, worker
+from mpflow.dynamics import capabilities
 from mpflow.dynamics.equations import Mechanics
 from mpflow.dynamics.schemes import splitting
 from mpflow.dynamics.spaces.base import Space
@@ -33,7 +34,7 @@ def test_every_scheme_and_estimator_has_its_exact_means(scheme):
 
 @pytest.fixture
 def fresh_kernels():
-    caches = (layout.lay_out, worker._propagators)
+    caches = (layout.lay_out, worker._propagators, capabilities.conjugates)
     for cache in caches:
         cache.cache_clear()
     yield

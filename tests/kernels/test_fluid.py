@@ -43,13 +43,14 @@ def test_listed_forces_equal_the_sum_over_all_pairs(count, reach, shift, steps, 
     cutoff = reach * box
     fluid = {"particles": count, "density": 1, "pair": "exp(-r**2)", "cutoff": cutoff, "shift": shift}
     (cell,) = cells_of(Study(**GAS | {"system": {"fluid": fluid}, "timesteps": 0.02}))
-    paths, fluid = Trajectories(cell, *propagators(cell), 0, 1).paths, build(cell.physics)
+    paths, fluid = Trajectories(cell, *propagators(cell), 0, 1).paths, build(cell.physics).process
     rng = np.random.default_rng(seed)
-    for q in fluid.positions:  # about a corner of the box, and in several of its images
+    for q in fluid.space.positions:  # about a corner of the box, and in several of its images
         paths.state()[q][:] = box * (crowding * rng.uniform(-0.5, 0.5, count) + rng.integers(-2, 3, count))
     paths.advance(0, steps, None)
 
-    points, forces = (np.array([paths.state()[symbol] for symbol in part]) for part in (fluid.positions, fluid.force))
+    variables = (fluid.space.positions, fluid.kept_forces)
+    points, forces = (np.array([paths.state()[symbol] for symbol in part]) for part in variables)
     gaps = points[:, :, None] - points[:, None, :]
     gaps -= box * np.round(gaps / box)
     distances = np.linalg.norm(gaps, axis=0) + 2 * cutoff * np.eye(count)

@@ -117,8 +117,6 @@ def test_the_generator_on_a_polynomial_is_what_sympy_makes_of_it():
 def test_many_particles(study):
     found = run(study, **AUTO)
     assert_agrees(found["estimate"], found["stderr"], 0.5 if study is GAS else harmonic_conductance(3), 0.03)
-    with pytest.raises(mpflow.StudyError, match=r"tangent (is not for fluids|.*few coordinates)"):
-        run(study, estimators="tangent")
 
 
 @pytest.mark.parametrize(

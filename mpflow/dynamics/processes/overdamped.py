@@ -9,7 +9,6 @@ from mpflow.dynamics.forcing import Forcing
 from mpflow.dynamics.processes.base import Surroundings
 from mpflow.dynamics.processes.diffusion import Diffusion
 from mpflow.dynamics.refusal import Refusal
-from mpflow.dynamics.spaces.particles import fields_in
 from mpflow.dynamics.step import Matrix, Vector
 from mpflow.errors import Key
 from mpflow.symbolic import Expr, Symbol, dot, number
@@ -43,9 +42,9 @@ class Overdamped(Diffusion):
         """The conjugate response φ = −(β F·force + div F)/γ."""
         if self.space.walls:
             return Refusal("would miss the force on the walls", "use mp2-sliding or static")
-        if fields_in(forcing.force):
-            return Refusal("needs the derivatives of a forcing that is a sum over pairs or bonds", "use mp1-sliding")
-        divergence = self.space.divergence(forcing.force, self.space.positions)
+        if isinstance(through_partners := forcing.divergence_through_partners, Refusal):
+            return through_partners
+        divergence = self.space.divergence(forcing.force, self.space.positions) + (through_partners or 0)
         return -number(self.beta) * dot(forcing.force, self.drift) - self.mobility * divergence
 
     def parameter_forcing(self, parameter: Symbol, of_the_terms: Vector, around: Surroundings, key: Key) -> Forcing:

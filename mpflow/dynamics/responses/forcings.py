@@ -9,6 +9,7 @@ from mpflow.dynamics.processes.base import Surroundings
 from mpflow.dynamics.processes.ito import Ito
 from mpflow.dynamics.refusal import Refusal
 from mpflow.dynamics.responses.drafts import Draft
+from mpflow.dynamics.spaces.particles import Particles, fields_in
 from mpflow.dynamics.terms.fluid_energies import Energies
 from mpflow.errors import Key, StudyError
 from mpflow.study.fluid_equations import R
@@ -35,6 +36,7 @@ def forcing_of_a_parameter(draft: Draft, parameter: Symbol, key: Key, energies: 
         forcing,
         changes_a_noise=forcing.changes_a_noise or bool(propulsion and propulsion.persistence_slope(parameter)),
         delta_function=_delta_function(draft, parameter, key, energies),
+        divergence_through_partners=_divergence_through_partners(draft, forcing, energies) if energies else None,
         # A fluid's forcing is a sum over partners, whose size its typical states do not show.
         natural_size=(abs(float(given.varied[parameter])) or None) if energies else None,
     )
@@ -60,3 +62,17 @@ def _delta_function(draft: Draft, parameter: Symbol, key: Key, energies: Energie
         reason = f"cannot follow {parameter}, which moves the force's jump at the cutoff"
         return Refusal(reason, "use static or `shift: force`")
     return None
+
+
+def _divergence_through_partners(draft: Draft, forcing: Forcing, energies: Energies) -> Expr | Refusal | None:
+    """What a forcing's fields add to its divergence. With inertia only that in the momenta counts, so it is None."""
+    process, space = draft.process, draft.process.space
+    assert isinstance(space, Particles)
+    if process.momenta or not fields_in(forcing.force):
+        return None
+    written_out = [part.xreplace(draft.fields | process.kept_forces) for part in forcing.force]
+    if any(energies.jumps(*one) for one in space.sums_in(written_out[0])):
+        reason = "needs the divergence of the forcing, and its force between two particles jumps"
+        return Refusal(reason, "use mp1-sliding or static; or make it continuous, as `shift: force` does at the cutoff")
+    whole, local = (space.divergence(vector, space.positions) for vector in (written_out, forcing.force))
+    return draft.kept("divergence", whole - local)

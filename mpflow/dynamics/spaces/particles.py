@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from mpflow.dynamics.spaces.base import LocalView, Space
-from mpflow.dynamics.spaces.partner_sums import Interaction
+from mpflow.dynamics.spaces.partner_sums import Interaction, PartnerSum
 from mpflow.dynamics.spaces.species import SPECIES, TAGGED, Summed, by_species
 from mpflow.dynamics.step import State
 from mpflow.records.configuration import Configuration
@@ -33,6 +33,11 @@ def fields_in(expressions: Sequence[Expr]) -> list[Symbol]:
 def earlier(field: Symbol) -> Symbol:
     """The symbol of a field's value one step before."""
     return internal(f"earlier {field.name}")
+
+
+def late_weight(forcing: int) -> Symbol:
+    """The symbol of what a forcing's fields added to its weight in the last step."""
+    return internal(f"weight {forcing} through each {_FIELD}")
 
 
 def images_in_the_box(positions: Sequence[Symbol], box: Sequence[float]) -> dict[Symbol, Expr]:
@@ -79,6 +84,21 @@ class Particles(Space):
         sums = {symbol for one in (*self.pairs.sums, *self.bonds.sums) for symbol in one.symbols}
         return not symbols_in([expression]).isdisjoint(sums)
 
+    def sums_in(self, expression: Expr) -> list[tuple[Interaction, PartnerSum]]:
+        """The sums over partners that an expression holds, each with its interaction."""
+        held = symbols_in([expression])
+        every = [(interaction, one) for interaction in (self.pairs, self.bonds) for one in interaction.sums]
+        return [(interaction, one) for interaction, one in every if not held.isdisjoint(one.symbols)]
+
+    def divergence(self, vector: Sequence[Expr], variables: Sequence[Symbol]) -> Expr:
+        """One particle's part of the divergence. A vector sum over partners must have one factor along all axes."""
+        own = super().divergence(vector, variables)
+        if tuple(variables) != self.positions:
+            return own
+        for interaction, one in self.sums_in(vector[0]):
+            own += vector[0].diff(one.symbols[0]) * interaction.divergence(one)
+        return own
+
     def evaluate(self, expression: Expr, state: State) -> Array:
         """The value for each particle as if it were alone: sums over partners and over the box are left out."""
         return evaluate(self._of_one_particle(expression, state), state)
@@ -104,10 +124,17 @@ class Particles(Space):
 
         A reading is linear in its sums over the box, so the derivative goes inside them.
         """
-        along_one_particle = super().along
         if not expression.has(Summed):
-            return along_one_particle(expression, velocities)
-        return expression.replace(Summed, lambda inner: self.total(along_one_particle(inner, velocities)))
+            return self._along_one_particle(expression, velocities)
+        return expression.replace(Summed, lambda inner: self.total(self._along_one_particle(inner, velocities)))
+
+    def _along_one_particle(self, expression: Expr, velocities: Mapping[Symbol, Expr]) -> Expr:
+        rates = dict(velocities)
+        if self.positions[0] in velocities:  # these are variables of the state, which a kernel can fetch for a partner
+            moving = tuple(velocities[q] for q in self.positions)
+            for interaction, one in self.sums_in(expression):
+                rates |= zip(one.symbols, interaction.rate_of_change(one, moving), strict=True)
+        return super().along(expression, rates)
 
     def change_through_others(self, expression: Expr, velocities: Mapping[Symbol, Expr]) -> Expr:
         """A sum over partners has no derivative in the kernel, so its change over the last step stands in for one."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -21,13 +21,21 @@ _POINTS = 2000
 class PartnerSum:
     """One sum over a particle's partners: `unit` × Σ function, or with a symbol for each axis, × Σ function × gap.
 
-    The function is in `SQUARED` and the interaction's `coefficients`, and the gap in units of its `length`.
+    Attributes:
+        symbols: What the sum is called in expressions.
+        formula: The function of r, in the study's units.
+        function: The same in `SQUARED` and the interaction's `coefficients`. The gap is in units of its `length`.
+        is_short: Whether that is a few powers of r, for which float32 is enough.
+        unit: What the kernel's sum is a multiple of.
+        velocities: If there are any, this is the sum's rate of change while every particle moves at these variables.
     """
 
     symbols: tuple[Symbol, ...]
+    formula: Expr
     function: Expr
-    is_short: bool  # whether it is a few powers of r, for which float32 is enough
+    is_short: bool
     unit: float
+    velocities: tuple[Symbol, ...] = ()
 
 
 class Interaction:
@@ -45,6 +53,7 @@ class Interaction:
         self.cutoffs: Array | None = None
         self.reach = (0.0, 1.0)
         self.sums: list[PartnerSum] = []
+        self.rates_of_change: dict[str, PartnerSum] = {}  # of some of the `sums`, by the name of the first symbol
         self.coefficients: dict[Symbol, Array] = {}
 
     @property
@@ -90,6 +99,21 @@ class Interaction:
         strength = sp.Add(*(-term / R for term in sp.Add.make_args(energy.diff(R))))
         return self._sum(strength, self.dimension)
 
+    def divergence(self, vector: PartnerSum) -> Expr:
+        """The divergence of a vector sum with respect to the particle's own position."""
+        return self._sum(self.dimension * vector.formula + R * vector.formula.diff(R), 1)[0]
+
+    def rate_of_change(self, one: PartnerSum, velocities: tuple[Symbol, ...]) -> tuple[Symbol, ...]:
+        """The symbols of a sum's rate of change, while every particle moves at its own values of these variables."""
+        symbols = tuple(internal(f"{symbol.name} along {velocities[0].name}") for symbol in one.symbols)
+        self.rates_of_change.setdefault(symbols[0].name, replace(one, symbols=symbols, velocities=velocities))
+        return symbols
+
+    def at_species(self, function: Expr, first: int, second: int) -> Expr:
+        """A function of r for one pair of species, with numbers in place of its constants."""
+        constants = {symbol: self._fix(matrix[first, second]) for symbol, matrix in self._constants.items()}
+        return sp.sympify(function.xreplace(constants))
+
     def _sum(self, function: Expr, components: int) -> tuple[Expr, ...]:
         if (function := self._fix(function)) == 0:
             return (sp.S.Zero,) * components
@@ -101,7 +125,7 @@ class Interaction:
             reduced = scale * self._hoisted(function).xreplace({R: length * sp.sqrt(SQUARED)})
         symbols = tuple(internal(f"{self.name} sum {len(self.sums)} {axis}") for axis in range(components))
         unit = size * (self.length if components > 1 else 1)
-        self.sums.append(PartnerSum(symbols, reduced if short is None else short, short is not None, unit))
+        self.sums.append(PartnerSum(symbols, function, reduced if short is None else short, short is not None, unit))
         return symbols
 
     def _coefficient(self, values: Array) -> Symbol:

@@ -1,13 +1,14 @@
 """A fluid's energies as a study gives them, checked, with the distances at which its particles meet."""
 
 import math
+from itertools import combinations_with_replacement
 
 import numpy as np
 import sympy as sp
 
 from mpflow.dynamics.landscape.smoothness import is_discontinuous
 from mpflow.dynamics.spaces.particles import images_in_the_box
-from mpflow.dynamics.spaces.partner_sums import Interaction
+from mpflow.dynamics.spaces.partner_sums import Interaction, PartnerSum
 from mpflow.dynamics.spaces.species import SPECIES, by_species
 from mpflow.dynamics.step import State
 from mpflow.dynamics.tabulated import gaps_met
@@ -15,7 +16,7 @@ from mpflow.errors import StudyError
 from mpflow.study import Study
 from mpflow.study.fluid_equations import R, is_species
 from mpflow.study.schema import equations_of
-from mpflow.symbolic import Array, Expr, Symbol, coordinates, evaluate
+from mpflow.symbolic import Array, Expr, Symbol, Where, coordinates, evaluate
 
 KEY = ("system", "fluid")
 COMMON = 10  # kT: the hardest collision, or the longest stretch, that is at all common
@@ -128,6 +129,18 @@ class Energies:
     def is_zero_at_the_cutoff(self, function: Expr) -> bool:
         sizes = abs(self.pairs.values(function, self.pairs.inward(self.pairs.reach[0])))
         return bool(sizes[..., 0].max() <= 1e-9 * np.nan_to_num(sizes, posinf=0).max())
+
+    def jumps(self, interaction: Interaction, one: PartnerSum) -> bool:
+        """Whether a sum over partners jumps as a particle moves: at the cutoff, or at a distance inside it."""
+        if interaction is self.pairs and not self.is_zero_at_the_cutoff(one.formula):
+            return True
+        distances = interaction.inward(interaction.reach[0])
+        for first, second in combinations_with_replacement(range(interaction.species), 2):
+            within = sp.Integer(1) if interaction.cutoffs is None else interaction.cutoffs[first, second] - R
+            formula = Where(within, interaction.at_species(one.formula, first, second), 0)
+            if is_discontinuous(formula, {R: distances[first, second]}):
+                return True
+        return False
 
     def stiffness(self, push: float, typical: State) -> float:
         """The curvature in the hardest collision that is at all common, under a force `push` on each particle."""

@@ -13,6 +13,8 @@ from mpflow.symbolic import Symbol
 
 @dataclass(frozen=True)
 class EarlierFields(Transform):
+    """Copies each of the `fields` before a step changes it."""
+
     fields: Sequence[Symbol]
 
     def step(self, step_of: StepOf, process: Process, forcings: Sequence[Forcing]) -> Step:

@@ -16,6 +16,8 @@ LONGEST_DRIFT = internal("longest drift")  # squared
 
 
 class LongestDrift(Transform):
+    """Keeps the square of that drift for each particle."""
+
     def step(self, step_of: StepOf, process: Process, forcings: Sequence[Forcing]) -> Step:
         step, moves = step_of(process), [H * part for part in process.equations(forcings).drift]
         longest = {LONGEST_DRIFT: Where(dot(moves, moves) - LONGEST_DRIFT, dot(moves, moves), LONGEST_DRIFT)}
