@@ -25,7 +25,7 @@ def test_the_tutorials_commands_give_its_answer(tmp_path):
 
 
 def test_the_readmes_commands_and_its_python(tmp_path):
-    """Of its first two commands, `scripts/test` runs this test, and test_workflow runs `scripts/figures`."""
+    """Of its first two commands, `scripts/test` runs this test, and test_snakefile runs `scripts/figures`."""
     first, own = blocks("README.md", "sh")
     assert [line.split()[0] for line in first.splitlines()] == ["scripts/figures", "scripts/test"]
     shell = re.search(r": (\S+) ± (\S+)", command("bash", "-euc", own, cwd=tmp_path).stdout).groups()
@@ -34,19 +34,19 @@ def test_the_readmes_commands_and_its_python(tmp_path):
         assert_agrees(float(value), float(error), 0.8149717, 0.004)
 
 
-@pytest.mark.parametrize("index", range(3), ids=["scheme", "estimator", "system"])
+@pytest.mark.parametrize("index", range(4), ids=["term", "process", "scheme", "estimator"])
 def test_an_extension_is_one_file_and_one_registration(tmp_path, index):
     clone = copy_of_the_clone(tmp_path)
     path = re.findall(r'```python title="(.+)"', EXTENDING)[index]
-    entry, registry, exact = re.findall(r'(?s)Add `(".+?")` to `(\w+)`.*? gives ([\d.]+)\.', EXTENDING)[index]
+    entry, table, exact = re.findall(r'(?s)Add `(".+?)` to `(\w+)`.*? gives (-?[\d.]+)\.', EXTENDING)[index]
     (clone / "study.yaml").write_text(blocks("docs/extending.md", "yaml")[index], encoding="utf-8")
     words = (sys.executable, "-m", "mpflow", "run", "study.yaml", "--out", "out", "--workers", 0)
     options = {"cwd": clone, "env": ENVIRONMENT | {"PYTHONPATH": str(clone)}}
     assert "unknown" in command(*words, status=1, **options).stderr
 
     (clone / path).write_text(blocks("docs/extending.md", "python")[index], encoding="utf-8")
-    listing = clone / "mpflow/registry.py"
-    listing.write_text(re.sub(rf"(?m)^({registry}: .*\n)", rf"\1    {entry},\n", listing.read_text(encoding="utf-8")))
+    listing = clone / "mpflow/catalogue.py"
+    listing.write_text(re.sub(rf"(?m)^({table}: .*\n)", rf"\1    {entry},\n", listing.read_text(encoding="utf-8")))
     assert "DOUBT" not in command(*words, **options).stdout
     (row,) = pd.read_csv(clone / "out/limit.csv").itertuples()
     assert_agrees(row.estimate, row.stderr, float(exact), 0.02)
@@ -66,7 +66,7 @@ def test_the_gallery_shows_its_files():
     assert sorted(blocks("docs/gallery.md", "yaml")) == files
 
 
-@pytest.mark.parametrize("page", ["gallery", "problems", "fluids", "sde"])
+@pytest.mark.parametrize("page", ["gallery", "problems", "chains", "fluids", "sde"])
 def test_the_studies_of_a_page_are_accepted(page, monkeypatch):
     monkeypatch.chdir(ROOT / "config/gallery")
     studies = [Study.from_text(text) for text in blocks(f"docs/{page}.md", "yaml")]

@@ -11,7 +11,7 @@ import sympy as sp
 
 from mpflow.dynamics.forcing import Forcing
 from mpflow.dynamics.processes.base import Process
-from mpflow.dynamics.processes.diffusion import Diffusion
+from mpflow.dynamics.processes.overdamped import Overdamped
 from mpflow.dynamics.spaces.particles import late_weight
 from mpflow.dynamics.step import H, Stage, Step
 from mpflow.dynamics.transforms.base import StepOf, Transform
@@ -25,7 +25,7 @@ class LateWeights(Transform):
     forcings: Mapping[int, Forcing]
 
     def step(self, step_of: StepOf, process: Process, forcings: Sequence[Forcing]) -> Step:
-        assert isinstance(process, Diffusion)
+        assert isinstance(process, Overdamped)
         step = step_of(process)
         normals = list(step.noises)[: process.space.dimension]
         late = {late_weight(index): _increment(process, one, normals) for index, one in self.forcings.items()}
@@ -33,8 +33,8 @@ class LateWeights(Transform):
         return replace(step, stages=(*step.stages[:predicted], Stage(late), *step.stages[predicted:]))
 
 
-def _increment(process: Diffusion, forcing: Forcing, normals: Sequence[Symbol]) -> Expr:
+def _increment(process: Overdamped, forcing: Forcing, normals: Sequence[Symbol]) -> Expr:
     """Half of the change of √h u·G through the sums, less its exact mean, which Stein's lemma gives."""
     changes = [process.space.change_through_others(part, {}) for part in process.drift_under(forcing.force)]
-    (divergence,) = process.drift_under([forcing.divergence_through_partners])
+    divergence = process.mobility * forcing.divergence_through_partners
     return (sp.sqrt(H) * dot(changes, normals) / process.diffusion[0][0] - H * divergence) / 2
