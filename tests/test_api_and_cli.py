@@ -30,6 +30,7 @@ def test_a_path_a_mapping_a_study_and_sympy_objects_give_the_same_digits(tmp_pat
     assert [digits(mpflow.run(form, workers=0)) for form in forms] == [digits(run(PENDULUM))] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["main()", "asyncio.run(notebook())"])
 def test_it_runs_in_a_script_with_no_guard_and_inside_an_event_loop(tmp_path, call):
     lines = ["import asyncio, mpflow", f"def main(): print(mpflow.run({PENDULUM!r})['estimate'].values.tolist())"]
@@ -55,6 +56,7 @@ def test_a_run_writes_the_tables_and_prints_its_answer(tmp_path):
     assert len(list((tmp_path / "résultats 1").glob("*.p[nd][gf]"))) == 6
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_one_bar(tmp_path):
     ours, theirs = pty.openpty()
     shown = b""
@@ -71,6 +73,7 @@ def test_a_terminal_gets_one_bar(tmp_path):
     assert b" left" in shown
 
 
+@pytest.mark.slow
 def test_a_dry_run_counts_the_work_and_writes_nothing(tmp_path):
     printed = command("mpflow", "run", ROOT / "config/example1.yaml", "--dry-run", cwd=tmp_path).stdout
     steps = 2 * sum(round(1000 / h) + round(40 / h) for h in (0.8, 0.5, 0.4, 0.25, 0.2, 0.1))

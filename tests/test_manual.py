@@ -15,6 +15,7 @@ from mpflow.study.schema import points_of
 EXTENDING = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_tutorials_commands_give_its_answer(tmp_path):
     printed = command("bash", "-euc", "\n".join(blocks("docs/tutorial.md", "sh")), cwd=tmp_path).stdout
     ((stated, stated_error),) = re.findall(r"position: (\S+) ± (\S+)", blocks("docs/tutorial.md", "text")[0])
@@ -24,6 +25,7 @@ def test_the_tutorials_commands_give_its_answer(tmp_path):
     command(sys.executable, "-c", "\n".join(blocks("docs/tutorial.md", "python")), cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_and_its_python(tmp_path):
     """Of its first two commands, `scripts/test` runs this test, and test_snakefile runs `scripts/figures`."""
     first, own = blocks("README.md", "sh")
@@ -34,6 +36,7 @@ def test_the_readmes_commands_and_its_python(tmp_path):
         assert_agrees(float(value), float(error), 0.8149717, 0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(4), ids=["term", "process", "scheme", "estimator"])
 def test_an_extension_is_one_file_and_one_registration(tmp_path, index):
     clone = copy_of_the_clone(tmp_path)
@@ -52,6 +55,7 @@ def test_an_extension_is_one_file_and_one_registration(tmp_path, index):
     assert_agrees(row.estimate, row.stderr, float(exact), 0.02)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_draws(tmp_path):
     words = ("execute", ROOT / "docs/notebook.ipynb", "--output", tmp_path / "run.ipynb")
     command("jupyter", *words)

@@ -130,11 +130,22 @@ def _curvatures(axis: Axis, values: Array) -> Array:
     return np.asarray(curvatures)
 
 
+def _turns_up(axis: Axis, place: int, values: Array) -> Array:
+    """For each cell, whether the data fall towards it and rise beyond it, along one of its edges on this axis."""
+    left, right, _ = _secants(axis, np.moveaxis(values, place, 0))
+    turns = np.moveaxis(~(left[:-1] > 0) & ~(right[1:] < 0), 0, place)  # beyond an end, either may be so
+    for other in range(values.ndim):
+        if other != place:
+            edges = np.moveaxis(turns, other, 0)
+            turns = np.moveaxis(edges[1:] | edges[:-1], 0, other)
+    return np.asarray(turns)
+
+
 def _strays(axes: Sequence[Axis], values: Array, pieces: Array, tolerances: Array) -> Array:
     """For each cell, whether its polynomial bends further than the data around it do.
 
     It may leave the chord as far as the greater curvature at its corners allows. It may leave the range of its corners
-    only as far as the lesser one does, since beside a jump one of them is huge.
+    only where the data turn, and only as far as the lesser one allows, since beside a jump one of them is huge.
     """
     dimensions = values.ndim
     below_chord = above_chord = below_range = above_range = reduce(np.minimum, _corners(tolerances))
@@ -143,7 +154,8 @@ def _strays(axes: Sequence[Axis], values: Array, pieces: Array, tolerances: Arra
         sag = _MARGIN * _along(place, np.diff(axis.points) ** 2, dimensions) / 8
         most, least = sag * reduce(np.maximum, curvatures), sag * reduce(np.minimum, curvatures)
         below_chord, above_chord = below_chord + np.maximum(most, 0), above_chord + np.maximum(-least, 0)
-        below_range, above_range = below_range + np.maximum(least, 0), above_range + np.maximum(-most, 0)
+        below_range = below_range + np.where(_turns_up(axis, place, values), np.maximum(least, 0), 0)
+        above_range = above_range + np.where(_turns_up(axis, place, -values), np.maximum(-most, 0), 0)
     corners = _corners(values)
     lowest, highest = reduce(np.minimum, corners) - below_range, reduce(np.maximum, corners) + above_range
 

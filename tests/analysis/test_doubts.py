@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from problems import Units, draw, pushed
+from problems import Units, draw
 from scipy.special import i0
+from shared_studies import pushed
 from support import (
     CASES,
     PENDULUM,
@@ -30,6 +31,7 @@ from mpflow.analysis.tables import answers
 from mpflow.planning.grid import checked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "exact", "precision"),
     [
@@ -48,6 +50,7 @@ def test_a_case_that_has_an_answer_gets_it(name, exact, precision):
     assert_right(run(CASES / f"{name}.yaml"), exact, precision)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "doubt", "key"),
     [
@@ -125,6 +128,7 @@ SOUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOUND)
 def test_another_problem_of_each_kind_is_right(name):
     study, exact = SOUND[name]
@@ -161,6 +165,7 @@ def test_another_problem_of_each_kind_is_doubted(name):
     assert doubt in doubts(run(study))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [0, 3, 5, 6, 7])
 def test_a_change_of_units_changes_the_answer_by_its_factor_and_no_more(index):
     """The same problem in its own units and in random ones, each as a multiple of its exact value."""
@@ -177,6 +182,7 @@ def test_a_change_of_units_changes_the_answer_by_its_factor_and_no_more(index):
     assert 1 / 3 < errors[0] / errors[1] < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(24, 32))
 def test_a_slice_of_the_benchmark(index):
     """One problem of each kind, by the default estimator and by `auto` in turn."""
@@ -194,6 +200,7 @@ def test_exact_values_follow_the_units():
     assert abs(found["z_score"]).max() < STANDARD_ERRORS
 
 
+@pytest.mark.slow
 def test_strict_makes_a_doubt_status_3_and_the_tables_hold_it(tmp_path):
     study = write_study(tmp_path / "s.yaml", DOUBTFUL["a wrong reference"][0])
     done = command("mpflow", "run", study, "--out", tmp_path, "--workers", 0, "--strict", status=3)
@@ -208,6 +215,7 @@ def test_a_tolerance_that_a_bias_bars_stops_with_the_reason():
     assert any("since a bias of" in warning for warning in found.attrs["warnings"])
 
 
+@pytest.mark.slow
 def test_each_seed_has_its_own_pilot(tmp_path):
     for seed in (1, 2):
         run(PENDULUM, tmp_path / str(seed), seed=seed, window=None, replicas=32)

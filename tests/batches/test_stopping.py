@@ -1,7 +1,7 @@
 """A cell stops at its tolerance, or says why it cannot."""
 
 import pytest
-from problems import MOBILITY
+from shared_studies import MOBILITY
 from support import PENDULUM, assert_limit, run, warnings_naming
 
 
@@ -10,6 +10,7 @@ def test_a_tolerance_is_met_by_each_estimate():
     assert 1e-3 < found["stderr"].max() <= 5e-3
 
 
+@pytest.mark.slow
 def test_a_tolerance_holds_for_the_limit_of_automatic_timesteps():
     found = run(MOBILITY, system={"potential": "2*cos(2*q1)", "period": "2*pi"}, tolerance=5e-4)
     assert_limit(found, 0.0738652, 5e-4 / 0.0738652)

@@ -94,6 +94,7 @@ def test_local_workers(fresh, workers):
     assert estimates_csv(mpflow.run(LONG, workers=workers)) == fresh
 
 
+@pytest.mark.slow
 def test_a_tolerance_stops_at_the_same_place_with_any_workers(tmp_path):
     study = LONG | {
         "replicas": None,
@@ -106,6 +107,7 @@ def test_a_tolerance_stops_at_the_same_place_with_any_workers(tmp_path):
     assert digits(mpflow.run(study, tmp_path, workers=3)) == digits(run(study)) == digits(run(study, tmp_path))
 
 
+@pytest.mark.slow
 def test_a_scheduler_whose_worker_is_killed_mid_batch_and_replaced(fresh, study, scheduler, background, tmp_path):
     address, add_worker, _ = scheduler
     first = add_worker("first")
@@ -123,6 +125,7 @@ def test_a_scheduler_whose_worker_is_killed_mid_batch_and_replaced(fresh, study,
         assert digits(mpflow.run(PENDULUM, client=own)) == digits(run(PENDULUM))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -139,6 +142,7 @@ def test_a_worker_of_another_version_is_refused_by_name(scheduler, tmp_path, cha
             mpflow.run(PENDULUM, client=address)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_a_clear_error(study, scheduler, background, tmp_path):
     address, add_worker, process = scheduler
     add_worker("only")
@@ -151,6 +155,7 @@ def test_a_lost_scheduler_is_a_clear_error(study, scheduler, background, tmp_pat
     assert "Traceback" not in errors
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_a_clear_error(study, tmp_path):
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # held, and never listening
@@ -159,6 +164,7 @@ def test_an_unreachable_scheduler_is_a_clear_error(study, tmp_path):
     assert f"cannot reach a Dask scheduler at {address}" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_client_killed_at_several_moments_goes_on(fresh, study, background, tmp_path):
     out = tmp_path / "out"
     words = ("mpflow", "run", study, "--out", out, "--workers", 1)
@@ -180,6 +186,7 @@ def test_a_client_killed_at_several_moments_goes_on(fresh, study, background, tm
     assert (out / "estimates.csv").read_text() == fresh
 
 
+@pytest.mark.slow
 def test_two_runs_in_one_folder_take_turns(fresh, study, background, tmp_path):
     runs = [background("mpflow", "run", study, "--out", tmp_path / "out", "--workers", 1) for _ in range(2)]
     errors = [process.communicate(timeout=300)[1] for process in runs]
@@ -234,6 +241,7 @@ def test_tasks_in_progress_are_bounded():
     assert pool.submitted == 20
 
 
+@pytest.mark.slow
 def test_batches_in_groups_give_the_same_digits(tmp_path, monkeypatch):
     monkeypatch.setattr(sizing, "_SECOND", 1e7)  # many small batches
     study = LONG | {"replicas": 30_001}
@@ -250,6 +258,7 @@ def test_batches_in_groups_give_the_same_digits(tmp_path, monkeypatch):
     assert max(sizes) > 1
 
 
+@pytest.mark.slow
 def test_many_local_workers_are_processes_that_end_with_the_run(fresh, monkeypatch):
     monkeypatch.setattr(clients, "MOST_THREADS", 2)
     monkeypatch.setattr(clients, "_THREADS_A_PROCESS", 2)
@@ -272,6 +281,7 @@ def test_local_workers_that_all_die_are_an_error(monkeypatch):
         mpflow.run(PENDULUM, workers=1)
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows():
     from distributed import Client, LocalCluster
 
@@ -320,6 +330,7 @@ def test_the_state_of_a_long_batch_stays_on_its_worker(with_checkpoints, tmp_pat
     assert set(starts) == {type(None), str}
 
 
+@pytest.mark.slow
 def test_workers_of_different_vector_widths_finish_one_run_together(with_checkpoints, scheduler, monkeypatch):
     """The state goes to each worker in turn. Without FMA the last bits differ, so the motion is linear."""
     address, add_worker, _ = scheduler
@@ -337,6 +348,7 @@ def test_workers_of_different_vector_widths_finish_one_run_together(with_checkpo
     np.testing.assert_allclose(found["estimate"], run(study)["estimate"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_workers_that_are_killed_at_random_change_no_digit(with_checkpoints, scheduler, tmp_path):
     address, add_worker, _ = scheduler
     rng, study = random.Random(1), with_checkpoints | {"replicas": 1500}

@@ -81,6 +81,7 @@ def room_for_two_states(monkeypatch):
     monkeypatch.setattr(pacing, "seconds_between_checkpoints", lambda *_: 1e6)
 
 
+@pytest.mark.slow
 def test_when_all_workers_are_replaced_the_states_go_out_a_few_at_a_time(tmp_path, monkeypatch):
     cluster = Cluster(ZarrStore(tmp_path), one=20, two=20)
     monkeypatch.setattr(pacing, "seconds_between_checkpoints", lambda *_: 0)
@@ -106,6 +107,7 @@ def test_only_as_many_states_move_as_a_new_worker_has_threads(tmp_path, has_fold
     assert cluster.most_carried <= 2
 
 
+@pytest.mark.slow
 def test_workers_may_keep_dying_only_while_something_gets_saved(tmp_path, monkeypatch):
     monkeypatch.setattr(pacing, "MOST_BYTES_CARRIED", BATCHES * SIZE)
     cluster = Cluster(ZarrStore(tmp_path), first=BATCHES)

@@ -96,6 +96,7 @@ def test_a_job_that_is_pre_empted_is_replaced(slurm):
     assert len(Path("submitted").read_text().split()) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
 def test_the_jobs_end_however_the_run_does(slurm, tmp_path, how):
     Path("slurm.yaml").write_text("jobs: 2\nscheduler_options: {host: 127.0.0.1}\n")
@@ -108,6 +109,7 @@ def test_the_jobs_end_however_the_run_does(slurm, tmp_path, how):
     assert Path("cancelled").read_text().split() == ["--quiet", "1", "2"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_is_not_taken_for_success(slurm, tmp_path):
     Path("slurm.yaml").write_text("scheduler_options: {host: 127.0.0.1}\n")
     words = ("mpflow", "run", write_study(tmp_path / "s.yaml", PENDULUM), "--slurm", "slurm.yaml")
@@ -120,6 +122,7 @@ def test_ctrl_c_is_not_taken_for_success(slurm, tmp_path):
     assert Path("cancelled").read_text().split() == ["--quiet", "1"]
 
 
+@pytest.mark.slow
 def test_the_workflow_submits_its_jobs_from_a_thread(slurm, tmp_path):
     slurm(sbatch="echo 'sbatch: error: invalid partition specified' >&2; exit 1")
     Path("slurm.yaml").write_text("scheduler_options: {host: 127.0.0.1}\n")
@@ -207,6 +210,7 @@ def test_a_log_is_found_where_its_path_holds_a_placeholder(slurm):
         mpflow.run(PENDULUM, client=client)
 
 
+@pytest.mark.slow
 def test_a_run_whose_jobs_fail_ends_with_one_error_and_no_traceback(slurm, tmp_path):
     slurm(squeue="true")
     Path("slurm.yaml").write_text("jobs: 3\nscheduler_options: {host: 127.0.0.1}\n")

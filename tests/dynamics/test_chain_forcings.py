@@ -10,6 +10,7 @@ from mpflow.estimators.registry import ESTIMATORS
 SHORT = {"timesteps": 0.05, "time": 400, "window": 40, "burn_in": 40, "replicas": 512}
 
 
+@pytest.mark.slow
 def test_a_pull_on_the_free_end_of_an_anharmonic_chain_stretches_each_bond():
     """With free ends the bonds are independent, and opposite pulls on the two ends put each under that tension."""
     chain = {"sites": 6, "bond": "r^2/2 + r^4/4", "ends": "free"}
@@ -19,12 +20,14 @@ def test_a_pull_on_the_free_end_of_an_anharmonic_chain_stretches_each_bond():
     assert_agrees(found["estimate"], found["stderr"], exact, 0.02)
 
 
+@pytest.mark.slow
 def test_the_response_of_a_chain_between_walls_to_a_force_in_its_middle():
     keys = {"system": {"chain": {"sites": 5, "bond": "r^2/2"}}, "forcing": "1 if i == 2 else 0"}
     found = run(SHORT | keys | {"observables": ["q[2]", "q[5]"]}, estimators="static")
     assert_agrees(found["estimate"], found["stderr"], np.array([2 * 4 / 6, 2 * 1 / 6]), 0.02)
 
 
+@pytest.mark.slow
 def test_the_tangent_gives_the_conductance_of_a_harmonic_chain():
     keys = {
         "system": {"chain": {"sites": 4, "bond": "r^2/2"}},

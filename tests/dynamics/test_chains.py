@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import CHAIN, harmonic_conductance
+from shared_studies import CHAIN, harmonic_conductance
 from support import ROOT, SPLITTINGS, STANDARD_ERRORS, assert_agrees, run
 
 EXAMPLES = ROOT / "config/examples"
@@ -13,12 +13,14 @@ def test_the_lyapunov_reference_has_the_known_values():
     np.testing.assert_allclose(found, [0.190476, 0.190983, 0.171573], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_harmonic_example():
     found = run(EXAMPLES / "harmonic_chain.yaml", time=5e5)
     assert_agrees(found["estimate"], found["stderr"], harmonic_conductance(8), 0.033)
     assert not found.attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_free_ends_with_a_site_potential_and_no_constant_at_one():
     system = {
         "chain": {"sites": 3, "bond": "r**2/2", "onsite": "0.7*q**2/2", "ends": "free"},
@@ -26,10 +28,11 @@ def test_free_ends_with_a_site_potential_and_no_constant_at_one():
         "mass": 2,
         "beta": 0.6,
     }
-    found = run(CHAIN, system=system, estimators=["mp2-sliding", "gk2-sliding", "nemd"], eta=0.2, time=2e5)
+    found = run(CHAIN, system=system, estimators=["mp2-sliding", "gk2-sliding", "nemd"], eta=0.2, time=5e5)
     assert_agrees(found["estimate"], found["stderr"], harmonic_conductance(3, 1.5, 2, 0.7, fixed=False), 0.033)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SPLITTINGS)
 def test_every_scheme_conducts(scheme):
     found = run(
@@ -38,7 +41,7 @@ def test_every_scheme_conducts(scheme):
         schemes=scheme,
         estimators=None,
         timesteps=0.02,
-        time=2e4,
+        time=8e4,
         window=15,
     )
     assert_agrees(found["estimate"], found["stderr"], harmonic_conductance(2), 0.033)
@@ -57,6 +60,7 @@ def test_a_long_chain_starts_at_its_temperature():
     assert_agrees(found["temperature"][-1], found["temperature_stderr"][-1], 0.5, 0.015)
 
 
+@pytest.mark.slow
 def test_everything_automatic():
     found = run({"system": {"chain": {"sites": 4, "bond": "r**2/2"}}, "measure": "conductance"})
     assert_agrees(found["limit"], found["limit_stderr"], harmonic_conductance(4), 0.02)

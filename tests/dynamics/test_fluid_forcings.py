@@ -30,6 +30,7 @@ def test_the_momentum_of_a_driven_gas_responds_to_its_friction_and_its_mass():
     assert_agrees(found["estimate"], found["stderr"], [-3 / 4, 1 / 2], 0.02)
 
 
+@pytest.mark.slow
 def test_the_spread_of_active_particles_in_a_trap_responds_to_their_friction():
     """In a plane ⟨x²⟩ = 1/k + v²τγ²/(2k(γ + kτ)), whose slope in γ is 3v²/8 where all else is 1."""
     fluid = {"particles": 32, "box": [30, 30], "external": "(x^2 + y^2)/2", "active": {"speed": 2, "persistence": 1}}

@@ -12,6 +12,7 @@ from mpflow.planning.grid import checked
 from mpflow.symbolic.indices import Sites
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "exact", "precision"),
     [
@@ -27,13 +28,15 @@ def test_a_case_gives_its_value(name, exact, precision):
     assert_right(run(CASES / f"{name}.yaml", replicas=3000), exact, precision)
 
 
+@pytest.mark.slow
 def test_a_ring_of_a_hundred():
     assert_right(run(CASES / "ring.yaml", replicas=256), 1 / 3, 0.033)
 
 
+@pytest.mark.slow
 def test_lorenz_96():
     """Its tolerance takes minutes, which benchmarks/gallery.py spends."""
-    found = run(CASES / "lorenz96.yaml", tolerance=None, replicas=256)
+    found = run(CASES / "lorenz96.yaml", tolerance=None, replicas=4096)
     assert_agrees(found["limit"], np.hypot(found["limit_stderr"], 0.001), 0.142, 0.033)
     assert not doubts(found)
 
@@ -117,6 +120,7 @@ NEW_PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NEW_PROBLEMS)
 def test_a_new_problem_of_each_kind(name):
     study, exact = NEW_PROBLEMS[name]
@@ -130,6 +134,7 @@ def test_a_forcing_for_each_parameter():
     assert found["forcing"].values.tolist() == ["a", "b"]
 
 
+@pytest.mark.slow
 def test_an_indexed_system_resumes_and_runs_on_a_cluster(tmp_path):
     study = Study.from_file(CASES / "lorenz96.yaml").to_dict() | {"tolerance": None, "replicas": 40}
     study |= {"timesteps": [0.01], "time": 40, "window": 4, "burn_in": 4}

@@ -45,6 +45,7 @@ def test_replica_exchange_crosses_the_barriers_of_17_double_wells():
     assert_right(found, response(lambda q: 6 * (q**2 - 1) ** 2, lambda q: q, lambda q: -q, -3, 3), 0.015)
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_heavy_tail_is_doubted(size):
     keys = {
@@ -86,6 +87,7 @@ def test_a_bound_state_is_found_and_its_escapes_are_doubted(size):
     assert "replicas escaped" in doubts(found)
 
 
+@pytest.mark.slow
 def test_a_check_that_is_not_made_is_named():
     small, large = (sites(size, "q[i]^4 + (q[i+1] - q[i])^2") for size in (17, 200))
     assert not checks_not_made(model_of(system=small, forcing=1, observables="q[1]"))

@@ -70,13 +70,15 @@ def test_forces_energies_and_virials_are_those_of_lammps(name, fluid, precision)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "exact", "precision"), [("active-trap", -3.77778, 0.01), ("rouse", 0.2, 0.025)])
 def test_an_exact_case_gives_its_value(name, exact, precision):
     assert_right(run(CASES / f"{name}.yaml", time=2000), exact, precision)
 
 
+@pytest.mark.slow
 def test_the_heat_capacity_and_the_means_of_a_liquid():
-    found = run(CASES / "lj-pressure.yaml", tolerance=None, replicas=2, time=600, window=2, burn_in=20).squeeze()
+    found = run(CASES / "lj-pressure.yaml", tolerance=None, replicas=2, time=2400, window=2, burn_in=20).squeeze()
     assert found.attrs["method"] == "static"
     energy = found.sel(observable="u")
     assert_agrees(energy["estimate"], np.hypot(energy["stderr"], 0.02), -0.7787, 0.033)
@@ -94,6 +96,7 @@ def test_a_weak_bath_sets_the_window_of_a_heat_capacity():
     assert all("window too short" in doubt for doubt in found["doubt"].sel(estimator="mp2-sliding").values.flat)
 
 
+@pytest.mark.slow
 def test_each_species_has_the_mobility_of_its_own_friction():
     species = {"light": {"count": 30, "mass": 0.5, "gamma": 2}, "heavy": {"count": 11, "mass": 3, "gamma": 4}}
     found = run({"system": {"fluid": {"species": species, "box": [5, 9]}}, "measure": "mobility"}, time=5000)
@@ -101,8 +104,9 @@ def test_each_species_has_the_mobility_of_its_own_friction():
     assert_right(found, [0.5, 0.25], 0.01)
 
 
-@pytest.mark.parametrize("estimator", ["mp2-sliding", "static"])
-def test_the_energy_of_dumbbells_follows_their_bonds(estimator):
+@pytest.mark.slow
+@pytest.mark.parametrize(("estimator", "time"), [("mp2-sliding", 2e5), ("static", 3e4)])
+def test_the_energy_of_dumbbells_follows_their_bonds(estimator, time):
     def energy(k):
         def moment(power):
             return quad(lambda r: r**2 * (k * (r - 1) ** 2) ** power * math.exp(-k * (r - 1) ** 2), 0, 6)[0]
@@ -111,10 +115,11 @@ def test_the_energy_of_dumbbells_follows_their_bonds(estimator):
 
     fluid = {"particles": 16, "box": [12, 12, 12], "bonds": {"potential": "k*(r - 1)^2", "chain_length": 2}}
     study = {"system": {"fluid": fluid, "parameters": {"k": 2}, "gamma": 2}, "forcing": {"parameter": "k"}}
-    found = run(study, observables={"u": "potential_energy"}, estimators=estimator, replicas=2, time=3e4)
+    found = run(study, observables={"u": "potential_energy"}, estimators=estimator, replicas=2, time=time)
     assert_right(found, (energy(2.001) - energy(1.999)) / 0.002, 0.033)
 
 
+@pytest.mark.slow
 def test_the_spread_of_active_spheres_follows_their_speed_and_their_persistence():
     """In a trap of unit stiffness, ⟨r²⟩ = 3 + speed² τ/(1 + τ)."""
     fluid = {"particles": 200, "box": [30, 30, 30], "external": "(x^2 + y^2 + z^2)/2"}
@@ -126,6 +131,7 @@ def test_the_spread_of_active_spheres_follows_their_speed_and_their_persistence(
     )
 
 
+@pytest.mark.slow
 def test_a_scan_of_a_fluid_gives_each_susceptibility():
     system = {"fluid": {"particles": 64, "density": 0.5}, "mass": 2}
     study = {"system": system, "measure": "mobility", "scan": {"gamma": [1, 3]}, "frequencies": [0.5, 1.5]}
@@ -136,10 +142,11 @@ def test_a_scan_of_a_fluid_gives_each_susceptibility():
         assert_agrees(value, error, values.transpose(*value.dims), 0.03)
 
 
+@pytest.mark.slow
 def test_a_kremer_grest_melt_runs_and_its_last_configuration_starts_another(tmp_path):
     fluid = KREMER_GREST | {"particles": 200, "density": 0.85, "bonds": {"potential": FENE, "chain_length": 10}}
     found = run(SHORT | {"system": {"fluid": fluid}, "timesteps": 0.008, "burn_in": 20, "time": 40}, tmp_path)
-    assert_agrees(found["temperature"][..., -1], np.sqrt(2 / 600 / 2), 1, 0.033)
+    assert_agrees(found["temperature"][..., [-17, -1]].mean(), np.sqrt(2 / 600 / 2 / 2), 1, 0.033)
     atoms = ase.io.read(tmp_path / "last.extxyz")
     bonds = [atoms.get_distance(i, i + 1, mic=True) for i in range(199) if (i + 1) % 10]
     assert_agrees(np.mean(bonds), np.std(bonds) / np.sqrt(180), 0.965, 0.01)  # Kremer and Grest (1990) give 0.97
@@ -158,6 +165,7 @@ def test_extended_xyz_keeps_the_species_and_the_plane(tmp_path):
     np.testing.assert_allclose(contents.positions.T, ase.io.read(tmp_path / "last.extxyz").positions[:, :2], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "asked", [{}, {"measure": None, "forcing": {"parameter": "beta"}, "observables": {"P": "pressure"}}]
 )
@@ -172,6 +180,7 @@ def test_threads_change_no_digit(asked):
     assert sums[0] == sums[1]
 
 
+@pytest.mark.slow
 def test_a_mixture_from_a_file_gives_the_same_digits_on_a_cluster_and_again_from_its_folder(tmp_path, capsys):
     study = SHORT | {"system": {"fluid": UNSIZED_MIXTURE | {"start": str(LAMMPS / "mixture.data")}}}
     alone = digits(run(study))
@@ -202,6 +211,7 @@ def test_a_fluid_that_cannot_be_is_refused_with_the_cause(fluid, message):
         checked(Study(**SHORT, system={"fluid": fluid}))
 
 
+@pytest.mark.slow
 def test_mp_and_nemd_agree_on_the_mobility_of_active_discs():
     fluid = {"particles": 24, "box": [7, 7], "pair": "20*(1 - r)^2", "cutoff": 1}
     system = {"fluid": fluid | {"active": {"speed": 5, "persistence": 0.3}}, "dynamics": "overdamped"}
@@ -212,6 +222,7 @@ def test_mp_and_nemd_agree_on_the_mobility_of_active_discs():
     assert mp < 0.8 and not doubts(found)
 
 
+@pytest.mark.slow
 def test_free_brownian_particles_have_their_mobility_with_no_error_and_no_doubt():
     fluid = {"species": {"fast": {"count": 20}, "slow": {"count": 20, "gamma": 4}}, "box": [6, 6, 6]}
     found = run({"system": {"fluid": fluid, "dynamics": "overdamped"}, "measure": "mobility", "timesteps": 0.01})
@@ -220,6 +231,7 @@ def test_free_brownian_particles_have_their_mobility_with_no_error_and_no_doubt(
     assert not doubts(found)
 
 
+@pytest.mark.slow
 def test_the_pilot_ends_for_a_gas_that_a_tilt_drives_along_one_direction():
     """Stratonovich's formula gives the velocity along x. Along y the particles are free."""
 

@@ -64,6 +64,7 @@ def test_two_brownian_discs_by_every_estimator_that_needs_these_derivatives():
     assert_limit(found, exact, 0.033)
 
 
+@pytest.mark.slow
 def test_the_late_part_of_the_weight_removes_the_bias_of_order_one():
     """A dimer has ⟨r²⟩ = 2/k. Without that part, this estimator would be the one of order 1."""
     fluid = {"particles": 16, "box": [30, 30], "bonds": {"potential": "k*r^2/2", "chain_length": 2}}

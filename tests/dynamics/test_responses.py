@@ -18,6 +18,7 @@ def gibbs_covariance(energy, first, second, points, measure=1):
     return np.cov(first(points), second(points), aweights=weights, ddof=0)[0, 1]
 
 
+@pytest.mark.slow
 def test_sensitivities_of_an_oscillator():
     """⟨q²⟩ = 1/(βω²), and the potential energy 1/2β does not depend on ω, though the observable holds it."""
     found = run(
@@ -29,6 +30,7 @@ def test_sensitivities_of_an_oscillator():
     assert_limit(found, [[-2 / (0.8 * 1.5**3), 0, 0], [-1 / (0.8 * 1.5) ** 2, -0.5 / 0.8**2, 0]], 0.033)
 
 
+@pytest.mark.slow
 def test_the_double_well_example_against_quadrature():
     q = np.linspace(-3, 3, 2001)
     exact = gibbs_covariance(lambda q: 2 * (q**2 - 1) ** 2 + 0.2 * q, lambda q: q, lambda q: -q, q)
@@ -37,6 +39,7 @@ def test_the_double_well_example_against_quadrature():
     assert not found.attrs["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mobility_tensor", "magnetic"])
 def test_examples_against_their_exact_limits(name):
     found = run(EXAMPLES / f"{name}.yaml", tolerance=6e-3, exact="always")
@@ -54,6 +57,7 @@ def test_several_forcings_share_their_trajectories():
     np.testing.assert_allclose(together["estimate"].sel(forcing=["push"]), run(PENDULUM)["estimate"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_twenty_coupled_coordinates():
     springs = " + ".join(f"q{i}**2/2 + (q{i} - q{i % 20 + 1})**2/2" for i in range(1, 21))
     stiffness = 3 * np.eye(20) - np.roll(np.eye(20), 1, 0) - np.roll(np.eye(20), -1, 0)
@@ -114,6 +118,7 @@ def test_a_position_in_an_unconfined_direction_is_refused():
         run(PENDULUM, system={"potential": "q1**2"}, forcing=[1, 1], observables="q2")
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_zeros_survive(tmp_path):
     names = {"=1+1": "p1", '$\\frac{$, "../x"; `y` 速度': 0, "long " * 90: "p1**3"}
     found = run(PENDULUM, tmp_path, observables=names, timesteps=[0.4, 0.3, 0.2], exact="auto")

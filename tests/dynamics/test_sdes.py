@@ -98,6 +98,7 @@ def test_the_kernel_has_the_recursions_mean_at_a_large_timestep(name, scheme, or
     assert_agrees(found["estimate"], found["stderr"], Moments(name).discrete(scheme, order, 0.25), 0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("beta", "gamma"), [(1, 1), (1.5, 2.5)])
 def test_overdamped_dynamics_in_a_cosine(beta, gamma):
     """The velocity ⟨sin q + η⟩/γ is η/(γ I₀(β)²)."""
@@ -122,6 +123,7 @@ def test_multiplicative_noise_and_a_parameter_of_the_drift():
     assert_limit(found, [2 / 1.9**2, -2 / 1.9**2], 0.01)
 
 
+@pytest.mark.slow
 def test_the_product_and_nemd_agree_on_the_oscillator_example():
     found = run(ROOT / "config/examples/oscillator.yaml", replicas=4000).squeeze()
     assert abs(found["limit"].diff("estimator")) < STANDARD_ERRORS * np.hypot(*found["limit_stderr"].values) < 0.05

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import IN_Q, IN_Q_AND_P, NO_CONSTANT_IS_ONE
+from shared_studies import IN_Q, IN_Q_AND_P, NO_CONSTANT_IS_ONE
 from support import PENDULUM, ROOT, SPLITTINGS, STANDARD_ERRORS, assert_agrees, digits, reference_table, run
 
 from mpflow import StudyError
@@ -66,9 +66,10 @@ def test_an_observable_with_a_large_mean():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["example1", "example2", "example3"])
 def test_the_papers_examples_at_a_large_timestep(name):
-    replicas = 400_000 if name == "example3" else 20_000  # Green-Kubo from one origin is that noisy
+    replicas = 1_000_000 if name == "example3" else 20_000  # Green-Kubo from one origin is that noisy
     found = run(ROOT / f"config/{name}.yaml", timesteps=0.4, replicas=replicas, exact="never")
     table = reference_table("expected").query("study == @name and timestep == 0.4")
     rows = found[["estimate", "stderr"]].to_dataframe().dropna().reset_index()

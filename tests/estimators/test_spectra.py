@@ -22,6 +22,7 @@ def assert_susceptibility(dataset, closed_form, precision):
     assert (dataset["susceptibility_doubt"] == "").all()
 
 
+@pytest.mark.slow
 def test_a_damped_oscillator_through_its_resonance(tmp_path):
     found = run(OSCILLATOR, tmp_path, estimators=["mp2-sliding", "gk2-sliding"], schemes=["BACAB", "CBABC"])
     assert_susceptibility(found, lambda w: 1 / (1 - w**2 - 1j * GAMMA * w), 0.01)
@@ -40,6 +41,7 @@ def test_the_response_to_an_impulse_has_no_bias_from_its_blocks(tmp_path):
     assert_agrees(table["response"], table["stderr"], exact, 0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "closed_form"),
     [
@@ -69,6 +71,7 @@ def test_a_relaxation_is_debyes(changes, closed_form):
     assert_susceptibility(run(RELAXATOR | changes), closed_form, 0.012)
 
 
+@pytest.mark.slow
 def test_a_free_gas_has_drudes_mobility():
     gas = {"fluid": {"particles": 256, "density": 0.05, "pair": "1e-9*(1 - r)^2", "cutoff": 1}, "gamma": 2}
     study = {"system": gas, "measure": "mobility", "frequencies": [0, 1, 4], "timesteps": [0.1, 0.075, 0.05]}
@@ -76,6 +79,7 @@ def test_a_free_gas_has_drudes_mobility():
     assert_susceptibility(found, lambda w: 1 / (2 - 1j * w), 0.02)
 
 
+@pytest.mark.slow
 def test_automatic_frequencies_resolve_the_resonance_and_are_kept(tmp_path, caplog):
     found = run(OSCILLATOR, tmp_path, frequencies="auto", estimators="auto")
     assert_susceptibility(found, lambda w: 1 / (1 - w**2 - 1j * GAMMA * w), 0.01)

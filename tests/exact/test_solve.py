@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from problems import NO_CONSTANT_IS_ONE
+from shared_studies import NO_CONSTANT_IS_ONE
 from support import PENDULUM, ROOT, SPLITTINGS, command, reference_table, run, warnings_naming, write_study
 
 from mpflow import MpflowError, Study
@@ -22,6 +22,7 @@ def exact(study, **changes):
     return pd.read_csv(io.StringIO(exact_table(Study(**study | changes))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["example1", "example2", "example3"])
 def test_the_papers_examples(name):
     study = Study.from_file(ROOT / f"config/{name}.yaml").to_dict() | {"estimators": NO_CONSTANT_IS_ONE["estimators"]}
@@ -57,6 +58,7 @@ def test_spectral_mobilities(gamma, mobility):
     assert exact(PENDULUM, system=system, estimators="nemd")["reference"][0] == pytest.approx(mobility, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SPLITTINGS)
 def test_every_scheme_and_estimator_has_its_stated_order(scheme):
     forcings = {"q": "1 + cos(q1) + sin(q1)", "p": "1 + p1/2 + p1**2/4", "both": "1 + p1*cos(q1) + p1**2*sin(q1)/4"}
@@ -106,6 +108,7 @@ def test_out_of_reach_is_one_line_and_a_run_goes_on(tmp_path, capsys):
     assert "no exact" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("observable", "why"), [("abs(sin(q1))", "smooth"), ("sqrt(1e-6 + sin(q1 - 1)**2)", "1e-06")])
 def test_it_refuses_an_accuracy_that_it_cannot_reach(observable, why):
     with pytest.raises(MpflowError, match=why):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import GAS
+from shared_studies import GAS
 from support import ENVIRONMENT, ROOT, assert_agrees, cells_of, command, digits, run, write_study
 
 from mpflow import Study, StudyError
@@ -29,6 +29,7 @@ SMALL = GAS | {
 }
 
 
+@pytest.mark.slow
 @settings(derandomize=True, database=None, deadline=None, max_examples=20)
 @given(
     count=st.integers(8, 600),
@@ -67,6 +68,7 @@ def test_an_ideal_gas_has_the_mobility_one_over_gamma():
     assert not found.attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_the_other_estimators_on_free_particles():
     found = run(GAS, estimators=["mp2", "gk2"], replicas=200, time=2000)
     assert_agrees(found["estimate"], found["stderr"], 0.5, 0.03)
@@ -77,6 +79,7 @@ def test_the_other_estimators_on_free_particles():
     )
 
 
+@pytest.mark.slow
 def test_viscosity_of_free_particles_and_its_propagated_error():
     """A free particle's velocity and its displacement across the flow are independent Gaussians."""
     found = run(GAS, measure="viscosity", estimators=["mp2-sliding", "gk2-sliding"], timesteps=0.02)
@@ -88,6 +91,7 @@ def test_viscosity_of_free_particles_and_its_propagated_error():
     np.testing.assert_allclose(viscosity["stderr"], 0.5 * 0.5 / u["estimate"] ** 2 / wave**2 * u["stderr"])
 
 
+@pytest.mark.slow
 def test_a_miniature_of_the_lennard_jones_mobility(tmp_path):
     found = run(EXAMPLES / "lj_mobility.yaml", tmp_path, time=20, window=2, burn_in=8, timesteps=0.008, replicas=8)
     assert_agrees(found["estimate"], found["stderr"], 0.12157, 0.03)
@@ -98,6 +102,7 @@ def test_a_miniature_of_the_lennard_jones_mobility(tmp_path):
     assert (tmp_path / "monitors.png").exists()
 
 
+@pytest.mark.slow
 def test_the_lennard_jones_viscosity():
     """Free particles would give 0.44 here, and a profile without its factor of 2 would give 0.16 or 0.64."""
     found = run(EXAMPLES / "lj_viscosity.yaml", time=400, window=2.5, burn_in=8, replicas=2).sel(observable="U")
@@ -117,6 +122,7 @@ def test_a_box_too_small_for_the_cutoff_is_refused():
         run(SMALL, system={"fluid": SMALL["system"]["fluid"] | {"particles": 27}})
 
 
+@pytest.mark.slow
 def test_a_replica_resumes_from_its_checkpoint_to_the_same_digits(tmp_path, monkeypatch, capsys):
     for name, value in {"_UNBROKEN_SECONDS": 0, "_INTERVAL_SECONDS": 0, "_SHORTEST_INTERVAL": 333}.items():
         monkeypatch.setattr(sizing, name, value)
@@ -152,6 +158,7 @@ def test_a_checkpoint_holds_the_whole_state():
         np.testing.assert_array_equal(restored.sums[name], values)
 
 
+@pytest.mark.slow
 def test_a_fluid_runs_where_numba_is_told_not_to_compile(tmp_path):
     environment = ENVIRONMENT | {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     study = write_study(tmp_path / "s.yaml", SMALL)

@@ -144,6 +144,7 @@ def test_a_coordinate_that_nothing_feels_changes_no_digit():
     assert digits(run(PENDULUM, system=system, forcing=[1, 0])) == digits(run(PENDULUM))
 
 
+@pytest.mark.slow
 def test_results_hold_without_fma_or_avx():
     chosen = ["tests/test_vector_code.py", "tests/test_estimators.py", "tests/test_fluids.py", "-k"]
     chosen.append(

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from problems import MOBILITY
+from shared_studies import MOBILITY
 from support import PENDULUM, assert_limit, digits, run, warnings_naming
 
 from mpflow import StudyError

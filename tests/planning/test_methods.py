@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from problems import CHAIN, GAS, harmonic_conductance, pushed
+from shared_studies import CHAIN, GAS, harmonic_conductance, pushed
 from support import (
     PENDULUM,
     ROOT,
@@ -38,6 +38,7 @@ AUTO = {"estimators": "auto", "exact": "never"}
 MOBILITY = {"system": {"potential": "2*cos(2*q1)", "period": "2*pi"}, "measure": "mobility"} | AUTO
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "exact", "method", "replicas"),
     [
@@ -54,6 +55,7 @@ def test_a_costly_case_is_right_by_a_cheap_method(name, exact, method, replicas)
     assert method in found["method"].item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", ["langevin", "overdamped"])
 def test_independence_moves_keep_the_weights_of_wells_of_unlike_widths(dynamics):
     potential = "-log(exp(-50*(q1 + 1)^2) + exp(-4*(q1 - 2.5)^2)/10 + exp(-100*(q1 + 2.2)^2)/5 + exp(-q1^2/4 - 14))"
@@ -68,6 +70,7 @@ def test_independence_moves_keep_the_weights_of_wells_of_unlike_widths(dynamics)
     assert_right(found, response(energy, lambda q: q, lambda q: -q, -12, 12), 0.01)
 
 
+@pytest.mark.slow
 def test_control_variates_gain_on_a_mobility_and_the_folder_keeps_them(tmp_path, capsys):
     found = run(MOBILITY, tmp_path, tolerance=1.5e-4)
     assert_right(found, 0.0738652, 1.5e-4 / 0.0738652)
@@ -77,6 +80,7 @@ def test_control_variates_gain_on_a_mobility_and_the_folder_keeps_them(tmp_path,
     assert xr.open_zarr(tmp_path / "estimates.zarr")["method"].values == found["method"].values
 
 
+@pytest.mark.slow
 def test_the_workflow_and_a_cluster_give_the_digits_of_one_thread(tmp_path):
     study = MOBILITY | {"replicas": 5000, "schemes": ["BAC", "BACAB"]}
     write_study((clone := copy_of_the_clone(tmp_path)) / "s.yaml", study)
@@ -87,6 +91,7 @@ def test_the_workflow_and_a_cluster_give_the_digits_of_one_thread(tmp_path):
     assert_right(found, 0.0738652, 0.033)
 
 
+@pytest.mark.slow
 def test_several_responses_with_an_observable_that_holds_the_parameter():
     system = {"potential": "k*q1^2/2", "parameters": {"k": 2}, "beta": 0.5, "mass": 2}
     forcings = {"k": {"parameter": "k"}, "drag": "-p1"}
@@ -119,6 +124,7 @@ def test_many_particles(study):
     assert_agrees(found["estimate"], found["stderr"], 0.5 if study is GAS else harmonic_conductance(3), 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "forcing", "exact"),
     [

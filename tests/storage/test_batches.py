@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from problems import UNSTABLE
+from shared_studies import UNSTABLE
 from support import PENDULUM, command, digits, run, write_study
 
 import mpflow
@@ -180,6 +180,7 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     assert [path.name for path in tmp_path.rglob("*")] == ["batches", "zarr.json"]
 
 
+@pytest.mark.slow
 def test_a_cell_that_diverges_gives_no_number_and_the_others_finish(tmp_path):
     done = command("mpflow", "run", write_study(tmp_path / "s.yaml", UNSTABLE), "--out", tmp_path, status=1)
     assert re.search(r"BACAB at timestep 1 diverged.*smaller `timesteps`, such as 0.5", done.stderr)

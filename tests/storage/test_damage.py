@@ -35,6 +35,7 @@ def one_of_each_kind(folder, rng):
     return [rng.choice(paths) for paths in kinds.values()]
 
 
+@pytest.mark.slow
 def test_damage_to_any_file_changes_no_digit_and_costs_only_its_own_batches(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("mpflow.storage.arrays._CHUNK_ROWS", (1, 1))  # a chunk for each batch
     fresh = estimates_csv(run(STUDY, sound := tmp_path / "sound"))
@@ -55,6 +56,7 @@ def test_damage_to_any_file_changes_no_digit_and_costs_only_its_own_batches(tmp_
             assert re.search(r"computed [01]\b", capsys.readouterr().err), paths
 
 
+@pytest.mark.slow
 def test_the_workflow_goes_on_after_a_power_cut_has_emptied_its_files(tmp_path):
     write_study((clone := copy_of_the_clone(tmp_path)) / "s.yaml", STUDY)
     words, folder = ("snakemake", "--cores", 2, "--config", "studies=[s.yaml]"), clone / "results/s"
@@ -68,6 +70,7 @@ def test_the_workflow_goes_on_after_a_power_cut_has_emptied_its_files(tmp_path):
     assert (folder / "estimates.csv").read_text() == fresh
 
 
+@pytest.mark.slow
 def test_a_client_that_is_killed_at_random_changes_no_digit(tmp_path):
     rng, out = random.Random(2), tmp_path / "out"
     words = ("mpflow", "run", write_study(tmp_path / "long.yaml", LONG), "--out", out, "--workers", 1)
@@ -101,6 +104,7 @@ def test_a_lease_that_a_killed_run_left_is_taken_over(no_flock, tmp_path, monkey
     assert not lease.exists()
 
 
+@pytest.mark.slow
 def test_a_lease_that_is_renewed_is_waited_for(no_flock, tmp_path, monkeypatch):
     monkeypatch.setattr(locks, "_LAPSES_AFTER", 2)
     events = []

@@ -13,6 +13,7 @@ WITH_A_NUMBER = sorted(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", WITH_A_NUMBER)
 def test_a_case_gets_the_number_that_it_is_owed(case):
     path = CASES / "files" / case / "study.yaml"

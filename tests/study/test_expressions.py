@@ -3,10 +3,11 @@
 import math
 from contextlib import suppress
 
+import pytest
 import sympy as sp
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from problems import CLEAN
+from shared_studies import CLEAN
 
 from mpflow import Study, StudyError
 from mpflow.planning.grid import checked
@@ -21,6 +22,7 @@ PIECES += [" else ", "null", "auto", "log(", "- ", "seed: ", "pi", "parameter"]
 any_text = st.text() | st.lists(st.sampled_from(PIECES), max_size=12).map("".join)
 
 
+@pytest.mark.slow
 @seeded
 @given(any_text)
 def test_the_parser_gives_an_expression_or_its_own_error(text):

@@ -19,6 +19,7 @@ SPRING = {"system": {"potential": "k*q1^2/2"}, "forcing": 1, "observables": "q1"
 FIXED = SPRING | {"timesteps": [0.2], "time": 200, "window": 20, "burn_in": 20}
 
 
+@pytest.mark.slow
 def test_each_name_is_a_dimension_and_a_last_column(tmp_path):
     found = run(SPRING, tmp_path, scan={"k": [4, 0.5], "gamma": [1, 3]}, estimators="auto", exact="auto")
     assert found["limit"].dims[:2] == ("k", "gamma")
@@ -43,6 +44,7 @@ def test_a_scanned_number_compiles_once_and_each_point_has_its_own_noise(monkeyp
         run(FIXED, system={"potential": "1.7*q1^2/2"})
 
 
+@pytest.mark.slow
 def test_snakemake_has_a_point_in_its_grid_and_one_more_computes_only_that(tmp_path):
     def snakemake(values):
         write_study(tmp_path / "s.yaml", FIXED | {"scan": {"k": values}, "frequencies": [1]})
@@ -58,6 +60,7 @@ def test_snakemake_has_a_point_in_its_grid_and_one_more_computes_only_that(tmp_p
     assert all((tmp_path / "results/s" / name).exists() for name in ("scan.png", "points/k=3/response.png"))
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_scan(tmp_path):
     path = write_study(tmp_path / "s.yaml", FIXED | {"scan": {"k": [1, 4]}})
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 import yaml
-from problems import CLEAN
+from shared_studies import CLEAN
 from support import command, digits, run
 
 from mpflow import Study, StudyError

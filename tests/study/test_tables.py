@@ -59,6 +59,7 @@ def test_a_table_with_no_one_reading_is_refused(tmp_path, content, words):
         read(tmp_path, content)
 
 
+@pytest.mark.slow
 def test_a_path_is_relative_to_the_study_and_the_contents_count(tmp_path):
     path = write_study(tmp_path / "s.yaml", study("u.dat") | QUICK)
     with pytest.raises(StudyError, match=r"s.yaml:\d+.*cannot read .*u.dat"):
@@ -70,10 +71,12 @@ def test_a_path_is_relative_to_the_study_and_the_contents_count(tmp_path):
     assert digits(mpflow.run(path, tmp_path / "out", workers=0)) != digits(first)
 
 
+@pytest.mark.slow
 def test_a_profile_from_gromacs():
     assert_right(run(CASES / "table.yaml", replicas=2000), 0.800472, 0.01)
 
 
+@pytest.mark.slow
 def test_an_uneven_grid_with_unvisited_bins(tmp_path):
     x = np.sinh(np.linspace(1.8, -1.8, 60))
     np.savetxt(tmp_path / "u.csv", np.c_[x, np.where(abs(x) < 2.4, x**4 + x, np.inf)], delimiter=",")
@@ -81,6 +84,7 @@ def test_an_uneven_grid_with_unvisited_bins(tmp_path):
     assert_right(run(study(tmp_path / "u.csv"), estimators="auto"), exact, 0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "head",
     [
@@ -96,12 +100,14 @@ def test_a_periodic_profile_from_plumed_or_colvars(tmp_path, head):
     assert_right(run({"system": system, "measure": "mobility", "replicas": 2000}), 1 / np.i0(1) ** 2, 0.01)
 
 
+@pytest.mark.slow
 def test_a_surface_in_two_variables(tmp_path):
     x, y = (part.ravel() for part in np.meshgrid(np.linspace(-7, 7, 29), np.linspace(-7, 7, 24)))
     np.savetxt(tmp_path / "fes.dat", np.c_[x, y, x**2 + y**2 + x * y], header="! FIELDS x y file.free")
     assert_right(run(study(tmp_path / "fes.dat", "U(q1, q2)", "q2", [1, 0])), -1 / 3, 0.01)
 
 
+@pytest.mark.slow
 def test_replicas_beyond_the_ends_are_counted_and_doubted(tmp_path):
     x = np.linspace(-2, 2, 21)
     np.savetxt(tmp_path / "u.dat", np.c_[x, x**2 / 2])
@@ -113,6 +119,7 @@ def test_replicas_beyond_the_ends_are_counted_and_doubted(tmp_path):
     assert_right(walled, response(lambda q: q**2 / 2, lambda q: q, lambda q: -q, -2, 2), 0.01)
 
 
+@pytest.mark.slow
 def test_a_plateau_that_slopes_away_at_its_edge_holds_its_replicas(tmp_path):
     x = np.linspace(-6, 6, 121)
     np.savetxt(tmp_path / "u.dat", np.c_[x, 30 * np.tanh(x**2 / 8) - 0.2 * x])

@@ -105,10 +105,12 @@ def study_in(values, **system):
     return {"system": system, "forcing": 1, "observables": "q1", "estimators": "auto", "replicas": 1000}
 
 
+@pytest.mark.slow
 def test_a_low_plateau_that_is_reached_is_doubted():
     assert "beyond the table" in doubts(run(study_in(np.minimum(X**2, 4), bounds={"q1": [-3, 3]})))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", ["langevin", "overdamped"])
 def test_replicas_stay_inside_a_wall_at_a_low_edge(dynamics, tmp_path):
     study = study_in(np.where(abs(X) <= 1.5, (X - 0.3) ** 2, 1e6), dynamics=dynamics) | {"replicas": 100}
@@ -124,6 +126,7 @@ PARABOLA = {"U": {"x": X + 1, "values": 8 * X**2}}
 SHORT = {"timesteps": 0.02, "time": 20, "window": 2, "burn_in": 5, "replicas": 4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

@@ -47,6 +47,7 @@ def test_a_wrong_number_opens_with_a_doubt_and_is_computed_again(old, name):
     assert before.items() <= stored_sums(folder).items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNTOUCHED + READ_AS_BEFORE)
 def test_a_right_number_is_not_computed_again(old, name, monkeypatch):
     folder = old / name
@@ -58,6 +59,7 @@ def test_a_right_number_is_not_computed_again(old, name, monkeypatch):
     assert not doubts(mpflow.open_result(folder))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chain", "sites", "smooth", "gas"])
 def test_a_top_up_adds_to_old_batches_and_names_both_versions(old, name, capsys):
     study = mpflow.Study.from_file(old / f"{name}.yaml")
@@ -81,6 +83,7 @@ corrections.CORRECTIONS += (mended,)
 """
 
 
+@pytest.mark.slow
 def test_a_fault_that_is_mended_later_is_never_merged_into_a_top_up(tmp_path):
     def result(release, call):
         script = f"{release}\nimport json, mpflow\nfound = mpflow.{call}\n"

@@ -41,6 +41,7 @@ def snakemake(folder, *words):
     return command("snakemake", *options, cwd=folder)
 
 
+@pytest.mark.slow
 def test_the_workflow_sees_an_edit_where_it_has_no_metadata(tmp_path):
     mpflow.run(write_study(tmp_path / "s.yaml", SPRING), tmp_path / "results" / "s", workers=0)
     for study, right in ((STIFFER, 0.5), (SPRING, 1)):
@@ -49,12 +50,13 @@ def test_the_workflow_sees_an_edit_where_it_has_no_metadata(tmp_path):
         snakemake(tmp_path)
         table = pd.read_csv(tmp_path / "results" / "s" / "estimates.csv")
         assert_agrees(table["estimate"], table["stderr"], right, 0.033)
-    assert "Nothing to be done" in (done := snakemake(tmp_path)).stderr + done.stdout
+    assert "1 of 1 steps" in snakemake(tmp_path).stderr  # the last rule, which always runs
 
 
+@pytest.mark.slow
 def test_swapped_species_are_another_mixture(tmp_path):
     fluid = {"start": str(ROOT / "tests/cases/files/charge-style/start.data")}
-    keys = {"forcing": [1, 0, 0], "observables": "p_x", "timesteps": 0.02, "time": 2000, "window": 9, "replicas": 4}
+    keys = {"forcing": [1, 0, 0], "observables": "p_x", "timesteps": 0.02, "time": 2e4, "window": 9, "replicas": 4}
     species = {"A": {"gamma": 1}, "B": {"gamma": 10}}
     for order, right in (("AB", 0.775), ("BA", 0.325)):
         system = {"fluid": fluid | {"species": {name: species[name] for name in order}}}
@@ -62,6 +64,7 @@ def test_swapped_species_are_another_mixture(tmp_path):
         assert_agrees(found["estimate"], found["stderr"], right, 0.033)
 
 
+@pytest.mark.slow
 def test_reordered_forcings_are_paired_anew_with_eta(tmp_path):
     study = SPRING | {"forcing": None, "estimators": "nemd", "eta": [0.1, 2], "system": {"potential": "q1^4"}}
     run(study | {"forcings": {"a": [1], "b": [2]}}, tmp_path)
@@ -69,6 +72,7 @@ def test_reordered_forcings_are_paired_anew_with_eta(tmp_path):
     assert digits(run(reordered, tmp_path)) == digits(run(reordered))
 
 
+@pytest.mark.slow
 def test_what_an_earlier_study_left_is_set_aside(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     run(SPRING | {"frequencies": [1]}, tmp_path)
@@ -86,6 +90,7 @@ def test_what_an_earlier_study_left_is_set_aside(tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_scan_may_have_more_points_than_open_files(tmp_path):
     study = SPRING | {"scan": {"k": np.linspace(1, 2, 40).tolist()}, "replicas": 32, "time": 20}
     script = "import mpflow, mpflow.api; mpflow.api._draw = lambda *_: None\n"  # 40 sets of plots would take a minute

@@ -43,6 +43,7 @@ def table(folder, name="estimates.csv"):
     return pd.read_csv(folder / name, converters={"estimate": float})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_folder_gives_its_numbers_back_with_no_simulation(old, name, monkeypatch):
     folder = old / name

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from problems import CHAIN, UNSTABLE
+from shared_studies import CHAIN, UNSTABLE
 from support import (
     ENVIRONMENT,
     LONG,
@@ -60,6 +60,7 @@ def studies(*names):
     return "--config", f"studies={json.dumps(names, ensure_ascii=False)}"
 
 
+@pytest.mark.slow
 def test_the_smoke_size_draws_the_figures_with_the_right_numbers(clone):
     smoke = ("--config", "size=smoke")
     assert len(re.findall(r'label = "simulate_cell.*timestep: ', snakemake(clone, "--dag", *smoke))) == 42
@@ -92,6 +93,7 @@ def test_the_smoke_size_draws_the_figures_with_the_right_numbers(clone):
     assert set(re.findall(r"study=(\w+)", snakemake(clone, "-n", *smoke))) == {"example1"}
 
 
+@pytest.mark.slow
 def test_own_studies_a_divergence_and_the_report(clone):
     name = "l'étude $(touch x) 1"
     write_study(clone / f"{name}.yaml", PENDULUM)
@@ -106,6 +108,7 @@ def test_own_studies_a_divergence_and_the_report(clone):
     assert all(part in report for part in ("convergence.png", "estimates.csv", "It should be flat"))
 
 
+@pytest.mark.slow
 def test_one_more_timestep_reruns_one_cell_and_what_follows_it(clone):
     study = PENDULUM | {
         "timesteps": [0.4, 0.3],
@@ -124,6 +127,7 @@ def test_one_more_timestep_reruns_one_cell_and_what_follows_it(clone):
     assert jobs(snakemake(clone, *studies("s.yaml"))) == {"verify_results": 1}
 
 
+@pytest.mark.slow
 def test_the_packaged_workflow_serves_as_a_module_with_automatic_settings(tmp_path):
     study = {"system": PENDULUM["system"], "measure": "mobility", "tolerance": 4e-3}
     write_study(tmp_path / "s.yaml", study)
@@ -137,6 +141,7 @@ def test_the_packaged_workflow_serves_as_a_module_with_automatic_settings(tmp_pa
     assert (tmp_path / "results/s/estimates.csv").read_text() == estimates_csv(run(study))
 
 
+@pytest.mark.slow
 def test_chains_of_several_lengths_get_their_own_figure(clone):
     for sites in (3, 6):
         write_study(
@@ -147,6 +152,7 @@ def test_chains_of_several_lengths_get_their_own_figure(clone):
     assert (clone / "results/n6/monitors.png").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_workflow_goes_on_with_no_manual_step(clone):
     write_study(clone / "long.yaml", LONG)
     with start("snakemake", "--cores", 1, *studies("long.yaml"), cwd=clone, start_new_session=True) as process:
@@ -158,6 +164,7 @@ def test_a_killed_workflow_goes_on_with_no_manual_step(clone):
     assert (clone / "results/long/estimates.csv").read_text() == estimates_csv(run(LONG))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "message"), [("size=huge", "use smoke or default or paper"), ("studies=[bad.yaml]", "bad.yaml:")]
 )
