@@ -56,7 +56,7 @@ def interpolant(
         pieces = values
         for place, axis in enumerate(axes):
             pieces = np.moveaxis(_spline_pieces(axis, np.moveaxis(pieces, place, 0)), (0, 1), (place, -1))
-        if _strays(axes, values, pieces, tolerances).any():
+        if _strays(axes, values, pieces, tolerances)[0].any():
             pieces = _local_pieces(axes, values, tolerances)
             adjustments = [*adjustments, "a spline would stray from the data, so they are interpolated locally"]
     if len(axes) == 2 and not any(axis.period for axis in axes):
@@ -141,8 +141,8 @@ def _turns_up(axis: Axis, place: int, values: Array) -> Array:
     return np.asarray(turns)
 
 
-def _strays(axes: Sequence[Axis], values: Array, pieces: Array, tolerances: Array) -> Array:
-    """For each cell, whether its polynomial bends further than the data around it do.
+def _strays(axes: Sequence[Axis], values: Array, pieces: Array, tolerances: Array) -> tuple[Array, Array]:
+    """For each cell, whether its polynomial bends further than the data around it do, and whether it leaves its range.
 
     It may leave the chord as far as the greater curvature at its corners allows. It may leave the range of its corners
     only where the data turn, and only as far as the lesser one allows, since beside a jump one of them is huge.
@@ -159,19 +159,18 @@ def _strays(axes: Sequence[Axis], values: Array, pieces: Array, tolerances: Arra
     corners = _corners(values)
     lowest, highest = reduce(np.minimum, corners) - below_range, reduce(np.maximum, corners) + above_range
 
-    strays = np.zeros(lowest.shape, bool)
-    for fractions in product(_PROBES, repeat=dimensions):
+    leaves_the_chord, leaves_the_range = np.zeros((2, *lowest.shape), bool)
+    probes = _PROBES if dimensions == 1 else (0, *_PROBES, 1)  # a cell's edges lie between its points too
+    for fractions in product(probes, repeat=dimensions):
         found = pieces[(slice(1, -1),) * dimensions]
         for place in reversed(range(dimensions)):
             offsets = _along(place, fractions[place] * np.diff(axes[place].points), found.ndim - 1)
             found = np.polynomial.polynomial.polyval(offsets, np.moveaxis(found, -1, 0), tensor=False)
         weights = map(math.prod, product(*((1 - fraction, fraction) for fraction in fractions)))
         chord = sum(weight * corner for weight, corner in zip(weights, corners, strict=True))
-        is_near = (found >= np.maximum(lowest, chord - below_chord)) & (
-            found <= np.minimum(highest, chord + above_chord)
-        )
-        strays |= ~is_near
-    return strays
+        leaves_the_chord |= ~((found >= chord - below_chord) & (found <= chord + above_chord))
+        leaves_the_range |= ~((found >= lowest) & (found <= highest))
+    return leaves_the_chord | leaves_the_range, leaves_the_range
 
 
 def _smoothest_derivatives(axis: Axis, values: Array) -> Array:
@@ -237,13 +236,25 @@ def _local_pieces(axes: Sequence[Axis], values: Array, tolerances: Array) -> Arr
         for place, axis in enumerate(axes):
             pieces = _hermite_pieces(axis, np.moveaxis(pieces, (place, dimensions), (0, 1)))
             pieces = np.moveaxis(pieces, (0, 1), (place, -1))
-        strays, before = _strays(axes, values, pieces, tolerances), is_limited.copy()
-        for corner in _corners(is_limited):
-            corner |= strays
-        for place, axis in enumerate(axes):
-            if axis.period:
-                ends = np.moveaxis(is_limited, place, 0)
-                ends[0] = ends[-1] = ends[0] | ends[-1]
-        if (is_limited == before).all():
+        strays, leaves_the_range = _strays(axes, values, pieces, tolerances)
+        # On a surface, monotonic slopes may still leave a cell's range. With no slopes at all it never does.
+        is_too_steep = _at_the_corners(axes, leaves_the_range & reduce(np.logical_and, _corners(is_limited)))
+        is_newly_limited = _at_the_corners(axes, strays) & ~is_limited
+        if not is_too_steep.any() and not is_newly_limited.any():
             break
+        is_limited |= is_newly_limited
+        monotonic[is_too_steep] /= 2
+        by_order[(0,) * dimensions] = values
     return np.asarray(pieces)
+
+
+def _at_the_corners(axes: Sequence[Axis], cells: Array) -> Array:
+    """For each point, whether it is a corner of one of these cells."""
+    points = np.zeros([count + 1 for count in cells.shape], bool)
+    for corner in _corners(points):
+        corner |= cells
+    for place, axis in enumerate(axes):
+        if axis.period:
+            ends = np.moveaxis(points, place, 0)
+            ends[0] = ends[-1] = ends[0] | ends[-1]
+    return points
