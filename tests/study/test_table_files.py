@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from mpflow import Study, StudyError
+from mpflow.study.files.table import read_table_file
 from mpflow.study.reports import what_was_read
 from mpflow.study.schema import ambiguities_of
 
@@ -104,3 +105,16 @@ def test_bare_row_numbers_are_known_before_an_even_grid_and_doubted_before_anoth
 def test_a_table_that_is_not_as_the_study_says_is_refused(tmp_path, text, options, words):
     with pytest.raises(StudyError, match=words):
         study_of(tmp_path, text, **options)
+
+
+@pytest.mark.parametrize(("cell", "message"), [("nan", "not a finite"), ("", "not a finite"), ("n/a", "not a number")])
+def test_a_damaged_variable_never_makes_the_row_numbers_take_its_place(tmp_path, cell, message):
+    rows = [f"{row},{cell if row == 0 else row / 2 - 3},{(row - 6) ** 2}" for row in range(13)]
+    (path := tmp_path / "export.csv").write_text("\n".join([",x,F", *rows]))
+    with pytest.raises(ValueError, match=f"export.csv:2: .*{message}"):
+        read_table_file("U", {"file": path})
+
+
+def test_row_numbers_beside_a_variable_with_no_values_are_doubted(tmp_path):
+    (path := tmp_path / "export.csv").write_text("\n".join([",x", *(f"{row},{row / 2 - 3}" for row in range(13))]))
+    assert "row numbers" in read_table_file("U", {"file": path})[2][0].reason

@@ -99,7 +99,7 @@ def _is_like_a_row(line: str, words: list[str]) -> bool:
     """Whether a line above the data is a damaged row. A title may hold a number too, but seldom this many."""
     numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
     has_digits = re.search(r"\d[.,]\d", line) or all(re.search(r"\d", word) for word in words)
-    return bool(has_digits) and 2 * numbers >= len(words)
+    return 2 * numbers > len(words) or (bool(has_digits) and 2 * numbers == len(words))
 
 
 def _data_lines(text: str, path: Path, first_line: int) -> dict[int, str]:

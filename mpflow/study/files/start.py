@@ -33,6 +33,8 @@ def read_frame(path: Path, index: int = -1, style: str | None = None) -> Frame:
     with lines_of(path) as rest:
         first_lines = list(islice(rest, _HEAD_LINES))
         head, lines = [text for _, text in first_lines], chain(first_lines, rest)
+        if not any(text.strip() for text in head):
+            raise ValueError(f"{path} is empty; copy or write it again")
         if is_lammps_data(head):
             if index not in (0, -1):
                 raise ValueError(f"{path} is a LAMMPS data file, which has one frame; remove `frame`")

@@ -110,6 +110,11 @@ def _is_monotonic(column: Array) -> bool:
     return bool((np.diff(column) > 0).all() or (np.diff(column) < 0).all())
 
 
+def _is_even(column: Array) -> bool:
+    steps = np.diff(np.sort(column))
+    return bool(len(steps) > 0 and np.ptp(steps) < _EVEN * steps.mean())
+
+
 def _counts_the_rows(column: Array) -> bool:
     return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())
 
@@ -118,11 +123,12 @@ def _has_row_numbers(rows: Rows) -> bool:
     """Whether the first column only numbers the rows. The columns after it must then look like variables."""
     if rows.is_numbered:
         return True
-    if rows.numbers.shape[1] < 3 or rows.variables or not np.isfinite(rows.numbers[:, :2]).all():
+    if rows.numbers.shape[1] < 3 or rows.variables or not np.isfinite(rows.numbers[:, 0]).all():
         return False
     first, second = rows.numbers[:, :2].T
-    steps = np.diff(np.sort(second))
-    is_even = len(steps) > 0 and np.ptp(steps) < _EVEN * steps.mean()
+    if (is_known := np.isfinite(second)).sum() > 2:  # a damaged variable must not pass for a column of values
+        second = np.where(is_known, second, np.polyval(np.polyfit(first[is_known], second[is_known], 1), first))
+    is_even = _is_even(second)
     is_of_a_grid = rows.numbers.shape[1] > 3 and _repeats(second) and _repeats(rows.numbers[:, 2])
     is_of_a_grid = is_of_a_grid and len(np.unique(rows.numbers[:, 1:3], axis=0)) == len(first)
     is_whole = (first == np.round(abs(first))).all() and not _repeats(first)
@@ -132,10 +138,12 @@ def _has_row_numbers(rows: Rows) -> bool:
 
 
 def _may_have_row_numbers(rows: Rows) -> bool:
-    """Whether the file could as well hold row numbers, an uneven grid and values."""
-    if rows.numbers.shape[1] < 3 or rows.variables or (rows.names and len(_plain_name(rows.names[0])) == 1):
+    """Whether the file could as well hold row numbers and a variable: an uneven one, or one that lost its values."""
+    if rows.variables or (rows.names and len(_plain_name(rows.names[0])) == 1):
         return False
-    return _counts_the_rows(rows.numbers[:, 0]) and _is_monotonic(rows.numbers[:, 1])
+    second = rows.numbers[:, 1]
+    is_a_variable = _is_monotonic(second) if rows.numbers.shape[1] > 2 else _is_even(second)
+    return _counts_the_rows(rows.numbers[:, 0]) and is_a_variable
 
 
 def _in_words(name: str, path: Path, rows: Rows, variables: list[int], value: int) -> list[str]:
