@@ -24,6 +24,8 @@ def test_each_estimator_that_is_not_refused_is_right(system, forcing):
     is_a_fluid, window = "fluid" in keys["system"], 25 if "chain" in keys["system"] else 12
     replicas = 6000 if "chain" in keys["system"] or "size" not in keys["system"] else 2500
     sizes = {"replicas": 24, "time": 6400} if is_a_fluid else {"replicas": replicas, "time": 10 * window}
+    if forcing in ("a parameter", "beta") and ("a few" not in system and "ideal" not in system):
+        sizes["replicas"] *= 3  # Green-Kubo sums this forcing over all sites, and is noisier for that
     lengths = {"timesteps": 0.025, "window": window, "burn_in": window, "eta": 0.05, "exact": "never"}
     found = run(keys | sizes | lengths, estimators=estimators).squeeze()
     for name in estimators:

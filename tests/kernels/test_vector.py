@@ -146,7 +146,7 @@ def test_a_coordinate_that_nothing_feels_changes_no_digit():
 
 @pytest.mark.slow
 def test_results_hold_without_fma_or_avx():
-    chosen = ["tests/test_vector_code.py", "tests/test_estimators.py", "tests/test_fluids.py", "-k"]
+    chosen = ["tests/kernels", "tests/estimators/test_estimators.py", "-k"]
     chosen.append(
         "published or stated_error or unit_variance or step_is_vector or (exact_means and CBABC) or ideal_gas"
     )

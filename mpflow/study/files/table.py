@@ -141,7 +141,8 @@ def _may_have_row_numbers(rows: Rows) -> bool:
     """Whether the file could as well hold row numbers and a variable: an uneven one, or one that lost its values."""
     if rows.variables or (rows.names and len(_plain_name(rows.names[0])) == 1):
         return False
-    second = rows.numbers[:, 1]
+    if not np.isfinite(second := rows.numbers[:, 1]).all():
+        return False
     is_a_variable = _is_monotonic(second) if rows.numbers.shape[1] > 2 else _is_even(second)
     return _counts_the_rows(rows.numbers[:, 0]) and is_a_variable
 
