@@ -100,14 +100,14 @@ def lay_out(physics: str, scheme: str, estimators: tuple[str, ...]) -> Accumulat
     constants = [*model.constants(scheme, 1.0), *map(strength, range(len(model.responses.forcings)))]
     readings = Readings(tuple(model.responses.observables), tuple(sources), tuple(pairs))
     step = model.step(scheme)
-    kept = model.space.always_kept(variables_of(step))
     for name in estimators:
         step = ESTIMATORS[name].extended(step, model, scheme)
     program = assemble(step, readings, constants, [*at_start, *model.space.always_kept(variables_of(step))])
     if not any(ESTIMATORS[name].drives for name in estimators):
         return AccumulatorLayout(model, program, None, (), tuple(at_start), places, beyond)
     observed = replace(readings, sources=(), pairs=())
-    driven = assemble(model.step(scheme, granted(capabilities.driving(model))), observed, constants, kept)
+    driven_step = model.step(scheme, granted(capabilities.driving(model)))
+    driven = assemble(driven_step, observed, constants, model.space.always_kept(variables_of(driven_step)))
     forcings = tuple(dict.fromkeys(response.pairs[0][0] for response in model.responses))
     return AccumulatorLayout(model, program, driven, forcings, tuple(at_start), places, beyond)
 

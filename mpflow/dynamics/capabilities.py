@@ -154,7 +154,7 @@ def differentiable_forcings(model: Model) -> Sequence[Forcing] | Refusal:
 
 def has_partners(model: Model) -> bool:
     """Whether the model is a fluid whose particles feel each other."""
-    return model.fluid is not None and (model.fluid.pair != 0 or bool(model.fluid.fluid.bonds))
+    return model.fluid is not None and model.fluid.has_partners
 
 
 def _no_tangent_through_partners(model: Model) -> Refusal | None:

@@ -152,7 +152,7 @@ def _particles(study: Study, energies: Energies) -> Particles:
         if one.mass and "mass" not in study.system.process.keys:
             raise StudyError("has no meaning in overdamped dynamics; remove it", (*KEY, "species", name, "mass"))
     # Particles that are alike and do not meet each respond to their own noise alone.
-    do_they_differ_or_meet = energies.pair != 0 or bool(fluid.bonds) or len(species) > 1
+    do_they_differ_or_meet = energies.has_partners or len(species) > 1
     is_collective = study.measure == "viscosity" if study.measure else do_they_differ_or_meet
     return Particles(
         energies.positions,

@@ -67,6 +67,11 @@ class Model:
     def study(self) -> Study:
         return self.process.study
 
+    @property
+    def original(self) -> "Model":
+        """The study's own model, which is this one unless it is a tuned copy or serves the pilot."""
+        return self.untuned or self
+
     def start(self, draws: Draws) -> dict[Symbol, Array]:
         """The state before the burn-in, with a value of each variable for each lane of `draws`."""
         state = self.steady_state.scatter(draws)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import filterfalse
 
+from mpflow.dynamics.landscape.relaxation import dependencies
 from mpflow.dynamics.spaces.line import shift_of
 from mpflow.dynamics.step import Stage, Step
 from mpflow.estimators.readings import Readings
@@ -88,9 +89,7 @@ def assemble(step: Step, readings: Readings, constants: Iterable[Symbol], also_r
     for stage in (step.forces, *step.stages):
         for symbol, new in stage.updates.items():
             uses.setdefault(symbol, set()).update(_variables_in([new]))
-    live = read | _variables_in(also_read)
-    while more := set().union(*(uses.get(symbol, set()) for symbol in live)) - live:
-        live |= more
+    live = dependencies(read | _variables_in(also_read), uses)
 
     def kept(stage: Stage) -> Stage:
         return replace(stage, updates={symbol: new for symbol, new in stage.updates.items() if symbol in live})

@@ -35,7 +35,7 @@ class Probe:
 @lru_cache(64)
 def felt_variables(model: Model) -> set[Symbol]:
     """The variables that the study's own observables can feel, at once or in time."""
-    model = model.untuned or model
+    model = model.original
     if not isinstance(model.space, Coordinates):
         return {*model.space.positions, *model.process.momenta}
     return dependencies(model.responses.observables, model.process.couplings())
@@ -53,7 +53,7 @@ def unconfined_variables(model: Model) -> set[Symbol]:
 @lru_cache(64)
 def least_periods(model: Model) -> dict[Symbol, float]:
     """The shortest period of the motion and the observables, in each felt position that is periodic."""
-    model, space = model.untuned or model, model.space
+    model, space = model.original, model.space
     parts, typical = [*model.process.coefficients, *model.responses.observables], model.steady_state.typical
     return {q: least_period(space, parts, typical, q) for q in felt_positions(model) if q in space.periods}
 
@@ -75,7 +75,7 @@ def _is_a_mirror_symmetry(model: Model, axes: list[Symbol]) -> bool:
 
 def slow_function(model: Model, q: Symbol) -> Expr:
     """A position, or its square where a mirror symmetry means that no observable can feel its sign."""
-    model = model.untuned or model
+    model = model.original
     is_mirrored = _is_a_mirror_symmetry(model, [q]) or _is_a_mirror_symmetry(model, list(model.space.positions))
     return q**2 if is_mirrored else q
 
@@ -135,7 +135,7 @@ def series_of_the_probes(model: Model) -> Series:
 
     Older stores hold a lattice's probes unsquared, so squared ones have a series of their own.
     """
-    model, space = model.untuned or model, model.space
+    model, space = model.original, model.space
     if not isinstance(space, Lattice) or space.periods or _slides_unseen(model):
         return Series(Kind.MEMORY)
     is_squared = slow_function(model, space.positions[0]) != space.positions[0]
@@ -144,7 +144,7 @@ def series_of_the_probes(model: Model) -> Series:
 
 def with_probes(model: Model) -> Model:
     """A copy of the model for the pilot, with a response for each probe too. Its replicas start from all wells."""
-    responses, untuned = model.responses, model.untuned or model
+    responses, untuned = model.responses, model.original
     if model.fluid and model.study.measure and model.fluid.external.free_symbols:
         # The directions differ, and the correlation of f never ends about a mean that is not its own.
         apart = [replace(one, pairs=(pair,)) for one in responses for pair in one.pairs]

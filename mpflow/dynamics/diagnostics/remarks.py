@@ -8,7 +8,7 @@ from mpflow.dynamics.spaces.flat import FlatSpace
 def remarks_on(model: Model) -> list[str]:
     """A sentence for each thing that was found."""
     remarks = list(model.steady_state.remarks)
-    if why := why_weights_are_of_order_one(model.untuned or model):
+    if why := why_weights_are_of_order_one(model.original):
         remarks.append(f"{why}, so weights and the limit are of order 1")
     return remarks
 

@@ -24,7 +24,7 @@ def why_weights_are_of_order_one(model: Model) -> str:
 
 def highest_weight(model: Model) -> int:
     """The order that a weight falls back on, where the next needs a derivative that does not exist."""
-    return 1 if why_weights_are_of_order_one(model.untuned or model) else 2
+    return 1 if why_weights_are_of_order_one(model.original) else 2
 
 
 @lru_cache(64)
@@ -44,4 +44,4 @@ def is_rough(model: Model) -> bool:
 
 def bias_powers(model: Model, order: int) -> tuple[float, ...]:
     """The powers of h in the bias of an estimator that has this order where all is smooth."""
-    return (1, 1.5, 2, 2.5) if is_rough(model.untuned or model) else tuple(range(order, order + 4))
+    return (1, 1.5, 2, 2.5) if is_rough(model.original) else tuple(range(order, order + 4))

@@ -3,12 +3,11 @@
 import numpy as np
 
 from mpflow.dynamics.diagnostics.probes import felt_positions, least_periods, slow_function, unconfined_variables
-from mpflow.dynamics.equations import Sde
 from mpflow.dynamics.landscape.rates import fastest_rate_of_a_lattice, slowest_rate_of_a_lattice
 from mpflow.dynamics.landscape.relaxation import crossing_stiffness
 from mpflow.dynamics.model import Model
 from mpflow.dynamics.sampling.gibbs import Pool, as_function
-from mpflow.symbolic import Array, Symbol, evaluate_each, number
+from mpflow.symbolic import Array, Symbol, evaluate_each
 
 _PART_OF_A_WALL = 0.15  # of its curvature, which a timestep must resolve: a collision then takes a few steps
 
@@ -68,7 +67,7 @@ def _across_barriers(model: Model, pool: Pool, q: Symbol) -> float:
 def springs_of_a_lattice(model: Model) -> tuple[float, float]:
     """The softest and the stiffest spring of a lattice. The softest is infinite if its slow modes are all free."""
     space, process, steady = model.space, model.process, model.steady_state
-    (q,), overdamped = space.positions, Sde(space, process.force, [[number((2 / process.beta) ** 0.5)]])
+    (q,), overdamped = space.positions, process.without_inertia()
     softest = slowest_rate_of_a_lattice(overdamped, steady.typical[q])
     if steady.pools and not space.periods:
         softest = min(softest, _across_barriers(model, steady.pools[0], q) / process.beta)

@@ -15,7 +15,7 @@ from mpflow.symbolic import Array, Expr, evaluate, symbols_in
 
 def table_visits(model: Model, state: State) -> list[Visits]:
     """The arguments of each call of a table in the force, the forcings and the observables."""
-    space, responses = model.space, (model.untuned or model).responses
+    space, responses = model.space, model.original.responses
 
     def values_of(argument: Expr) -> Array:
         if isinstance(space, Lattice):

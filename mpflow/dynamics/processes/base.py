@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import sympy as sp
 
-from mpflow.dynamics.equations import Operator
+from mpflow.dynamics.equations import Operator, Sde
 from mpflow.dynamics.forcing import Forcing
 from mpflow.dynamics.refusal import Refusal
 from mpflow.dynamics.schemes.base import Scheme
@@ -160,6 +160,10 @@ class Process(ABC):
         if growth == 0:
             return step
         return step.with_substitutes({normal: normal / sp.sqrt(1 - 2 * growth) for normal in step.noises})
+
+    def without_inertia(self) -> Sde:
+        """A lattice's overdamped motion under the same force at unit friction, which has the same Gibbs measure."""
+        return Sde(self.space, self.force, [[number((2 / self.beta) ** 0.5)]])
 
     def relative_change_of_friction(self, parameter: Symbol) -> list[float]:
         """For each species, the derivative of ln γ in a parameter."""

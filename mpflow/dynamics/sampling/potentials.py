@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
-from mpflow.dynamics.equations import Sde
 from mpflow.dynamics.landscape import confinement, lengths
 from mpflow.dynamics.landscape.wells import Well, well_around
 from mpflow.dynamics.landscape.work import tilts_of
@@ -89,7 +88,7 @@ def _warm_up_ensemble(space: FlatSpace, process: Process) -> Array | None:
     """For a lattice, some points [site, member] after a few steps of overdamped dynamics."""
     if space.count == 1:
         return None
-    return warm_up_ensemble(Sde(space, process.force, [[number((2 / process.beta) ** 0.5)]]), process.study, _KEY)
+    return warm_up_ensemble(process.without_inertia(), process.study, _KEY)
 
 
 def _with_momenta(space: FlatSpace, process: Process, points: Array) -> dict[Symbol, Array]:

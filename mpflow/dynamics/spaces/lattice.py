@@ -123,7 +123,7 @@ class OpenLattice(Lattice):
 
     def where_bonded(self, side: int, value: Expr) -> Expr:
         """A value at each site that has a bond on this side, and 0 at the others."""
-        return value if self.has_fixed_ends else Where(self._is_inside(side), value, 0)
+        return value if self.has_fixed_ends else self.where_inside(side, value)
 
     def where_inside(self, side: int, value: Expr) -> Expr:
         """A value at each site that has another site on this side, and 0 at the end."""

@@ -81,8 +81,7 @@ class Particles(Space):
 
     def needs_partners(self, expression: Expr) -> bool:
         """Whether an expression holds a sum over partners, which only the stage of the forces can read."""
-        sums = {symbol for one in (*self.pairs.sums, *self.bonds.sums) for symbol in one.symbols}
-        return not symbols_in([expression]).isdisjoint(sums)
+        return bool(self.sums_in(expression))
 
     def sums_in(self, expression: Expr) -> list[tuple[Interaction, PartnerSum]]:
         """The sums over partners that an expression holds, each with its interaction."""

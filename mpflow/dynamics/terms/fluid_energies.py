@@ -51,6 +51,11 @@ class Energies:
         if self.fluid.bonds:
             self._define_bond()
 
+    @property
+    def has_partners(self) -> bool:
+        """Whether the particles feel each other, through pairs or bonds."""
+        return self.pair != 0 or bool(self.fluid.bonds)
+
     def of_a_particle(self, expression: Expr) -> Expr:
         """A user's expression in the symbols of the state. It sees the image that lies in the box."""
         indicators = {

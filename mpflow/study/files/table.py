@@ -55,9 +55,9 @@ def read_table_file(name: str, entry: Mapping[str, Any]) -> tuple[Table, list[st
     return table, _in_words(name, path, rows, variables, value), doubts
 
 
-def _plain_name(name: str) -> str:
-    """A column's name without its unit and its case."""
-    return re.sub(r"\s*[(\[].*", "", name).lower()
+def _without_its_unit(name: str) -> str:
+    """A column's name, up to any bracket."""
+    return re.sub(r"\s*[(\[].*", "", name)
 
 
 def _column(rows: Rows, key: str, given: Any) -> int:
@@ -65,7 +65,7 @@ def _column(rows: Rows, key: str, given: Any) -> int:
     text, count = fields.at(key, fields.text, given), rows.numbers.shape[1]
     for matches in (
         [place for place, name in enumerate(rows.names) if name == text],
-        [place for place, name in enumerate(rows.names) if _plain_name(name) == text.lower()],
+        [place for place, name in enumerate(rows.names) if _without_its_unit(name).lower() == text.lower()],
     ):
         if len(matches) == 1 and not text.isdecimal():
             return matches[0]
@@ -84,7 +84,7 @@ def _column(rows: Rows, key: str, given: Any) -> int:
 
 def _named_like(table: str, rows: Rows) -> int | None:
     """The column that has the table's own name, if just one has."""
-    matches = [place for place, name in enumerate(rows.names) if re.sub(r"\s*[(\[].*", "", name) == table]
+    matches = [place for place, name in enumerate(rows.names) if _without_its_unit(name) == table]
     return matches[0] if len(matches) == 1 else None
 
 
@@ -139,7 +139,7 @@ def _has_row_numbers(rows: Rows) -> bool:
 
 def _may_have_row_numbers(rows: Rows) -> bool:
     """Whether the file could as well hold row numbers and a variable: an uneven one, or one that lost its values."""
-    if rows.variables or (rows.names and len(_plain_name(rows.names[0])) == 1):
+    if rows.variables or (rows.names and len(_without_its_unit(rows.names[0])) == 1):
         return False
     if not np.isfinite(second := rows.numbers[:, 1]).all():
         return False
