@@ -28,9 +28,9 @@ def running_integral(one: CellSums) -> xr.Dataset:
 
 
 def truncation_area(one: CellSums) -> xr.DataArray:
-    """For each response, the area ∫ (I(window) − I(t)) dt = ∫ t C(t) dt, where I is the running integral of C.
+    """Return ∫ t C(t) dt for each response, where C is the correlation whose integral is that response.
 
-    The taper puts lag m at the middle of its block.
+    It is the area between the running integral and its value at the window, with lag m at the middle of its block.
     """
     schedule = one.cell.schedule
     integral = _integral(one)["value"].isel(lag=slice(schedule.full_lags + 1))

@@ -46,7 +46,9 @@ class Decay:
 
 
 def pooled_tails(cells: Sequence[CellSums]) -> list[xr.Dataset]:
-    """For each sliding estimator, the part of its integral that remains after each lag, beside the `whole`.
+    """Return a dataset for each sliding estimator, with the part of its running integral that lies beyond each lag.
+
+    Its variable `whole` is the integral up to the longest lag.
 
     Cells whose blocks are alike are averaged, since a slow tail hardly depends on the timestep.
     """
@@ -70,14 +72,17 @@ def pooled_tails(cells: Sequence[CellSums]) -> list[xr.Dataset]:
 
 
 def is_moving(tail: xr.Dataset, curves: int) -> xr.DataArray:
-    """For each response and lag, whether a tail is beyond its noise. It is one of `curves` that are tested."""
+    """Say for each response and lag whether the running integral still changes beyond that lag by more than its noise.
+
+    `tail` is one of the `pooled_tails`, and `curves` is their number, since they share one chance of a false alarm.
+    """
     scale = abs(tail["whole"]) + abs(tail["value"]).max("lag")
     moving: xr.DataArray = beyond_noise(tail, scale, tail["value"].size * curves)
     return moving
 
 
 def left_out(tails: Sequence[xr.Dataset]) -> xr.DataArray | None:
-    """For each response, the size of the integral beyond the window, as the decay inside the window foretells it."""
+    """Estimate how much of each response lies beyond the window, by continuing the decay that is seen inside it."""
 
     def of_response(whole: float, tail: Array, moving: Array, block: float, lags: int) -> float:
         return Decay.of(whole, tail, moving, block).beyond((lags + 0.5) * block) if moving.any() else 0.0

@@ -85,7 +85,10 @@ def _real_part(bias: xr.DataArray, stderr: xr.DataArray) -> xr.DataArray:
 
 
 def lasting_bias(dataset: xr.Dataset) -> xr.DataArray:
-    """For each series, the size of the bias that neither a smaller timestep nor more replicas remove."""
+    """Return the size of each estimate's bias from the window, the finite time and a finite η.
+
+    Neither a smaller timestep nor more replicas remove it.
+    """
     estimators = [ESTIMATORS[name] for name in dataset["estimator"].values]
     whole_run = xr.DataArray([one.needs_whole_run for one in estimators], dims="estimator")
     windowed = xr.DataArray([one.uses_window for one in estimators], dims="estimator")

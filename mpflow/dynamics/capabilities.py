@@ -116,7 +116,10 @@ def conjugates(model: Model) -> list[Expr] | Refusal:
 
 
 def energy_changes(model: Model) -> list[Expr] | Refusal:
-    """For each forcing W = d(βH)/dη, less a typical value, with which Lin(f) = −Cov(f, W)."""
+    """Return the change W = d(βH)/dη that each forcing makes in the Gibbs measure, so that Lin(f) = −Cov(f, W).
+
+    A typical value is taken out of W, which leaves the covariance as it is.
+    """
     return all_granted(list(model.responses.energy_changes))
 
 

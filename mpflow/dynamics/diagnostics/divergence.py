@@ -23,7 +23,7 @@ _BOXES = 1e9
 
 @lru_cache(64)
 def bounds_of(model: Model) -> dict[Symbol, float]:
-    """For each variable that has one, the size beyond which a replica has diverged."""
+    """Return the size beyond which a variable shows that its replica has diverged, for each variable that has one."""
     process, typical, bounds = model.process, model.steady_state.typical, {}
     if isinstance(process, Ito):
         bounds = {y: _TYPICAL_SIZES * unit_of(float(np.median(abs(typical[y])))) for y in model.space.positions}
@@ -53,7 +53,7 @@ def _distance_of_the_start(model: Model) -> float:
 
 
 def has_escaped(model: Model, state: State) -> Array:
-    """For each replica, whether it has left the bound state that the study asks about."""
+    """Say for each replica whether it has left the well of the bound state that the study asks about."""
     space, steady = model.space, model.steady_state
     assert steady.well and isinstance(space, FlatSpace)
     lanes = next(iter(state.values())).shape[-1]

@@ -29,7 +29,7 @@ def stiffness(model: Model) -> Array:
 
 
 def _curvatures_of_walls(model: Model) -> Array:
-    """For each coordinate ⟨V″²⟩/⟨|V″|⟩, in which a steep wall shows although few replicas are at it."""
+    """Return ⟨V″²⟩/⟨|V″|⟩ along each coordinate. This mean curvature shows a steep wall that few replicas touch."""
     diagonal = [part.diff(q) for part, q in zip(model.process.force, model.space.positions, strict=True)]
     curvatures = abs(np.nan_to_num(evaluate_each(diagonal, model.steady_state.typical), nan=0, posinf=0, neginf=0))
     return np.asarray((curvatures**2).mean(axis=1) / np.maximum(curvatures.mean(axis=1), 1e-300))

@@ -36,7 +36,7 @@ class Linearisation:
         return [[gradient(entry, self.sde.state) for entry in column] for column in columns]
 
     def rates(self, states: State) -> Array:
-        """In each state, the fastest rate of the drift, plus those of a multiplicative noise and of the walls."""
+        """Return the SDE's fastest rate in each state: that of the drift, plus those of the noise and of the walls."""
 
         def norm(rows: Matrix) -> Array:
             return np.asarray(abs(matrix_values(rows, states)).sum(axis=2).max(axis=1))

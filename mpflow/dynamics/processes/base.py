@@ -98,7 +98,7 @@ class Process(ABC):
 
     @abstractmethod
     def couplings(self) -> dict[Symbol, set[Symbol]]:
-        """For each variable, those that its motion depends on."""
+        """Map each variable of the state to the variables that appear in its equation of motion."""
 
     @abstractmethod
     def equations(self, forcings: Sequence[Forcing] = ()) -> Any:
@@ -166,7 +166,7 @@ class Process(ABC):
         return Sde(self.space, self.force, [[number((2 / self.beta) ** 0.5)]])
 
     def relative_change_of_friction(self, parameter: Symbol) -> list[float]:
-        """For each species, the derivative of ln γ in a parameter."""
+        """Return d(ln γ)/dθ for the friction γ of each species, where θ is the parameter."""
         slope = self.given.shifts[parameter].gamma / self.study.system.gamma
         return [0.0 if species.gamma else slope for species in self.space.species]
 
