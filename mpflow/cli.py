@@ -25,10 +25,12 @@ _STUDY = click.argument("study", type=click.Path(path_type=Path))
 
 
 def _checked(path: Path) -> tuple["Study", dict[str, "Grid"]]:
-    from mpflow.planning.grid import checked_points
     from mpflow.study import Study
 
-    return (study := Study.from_file(path)), checked_points(study)
+    study = Study.from_file(path)  # before the mathematics is imported, so that a refusal is quick
+    from mpflow.planning.grid import checked_points
+
+    return study, checked_points(study)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -112,12 +114,13 @@ def exact(study: Path) -> None:
 @_STUDY
 def check(study: Path) -> None:
     """Check a study, print it with its defaults, and say what was read from its files."""
+    whole = _checked(study)[0]
     from mpflow.planning.choices import with_defaults
     from mpflow.planning.grid import Grid
     from mpflow.study.reports import what_was_read
     from mpflow.study.schema import ambiguities_of
 
-    click.echo(with_defaults(Grid(whole := _checked(study)[0])), nl=False)
+    click.echo(with_defaults(Grid(whole)), nl=False)
     for line in what_was_read(whole):
         log.info(line)
     for doubt in ambiguities_of(whole):

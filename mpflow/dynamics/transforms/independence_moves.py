@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from scipy.cluster.vq import vq
-from scipy.sparse.csgraph import connected_components
 
 from mpflow.dynamics import streams
 from mpflow.dynamics.forcing import Forcing
@@ -31,6 +29,10 @@ _RIDGE = 1.0  # kT between two patches, from which they lie in different wells
 
 def wells_in(energy: Energy, points: Array) -> list[Well]:
     """A Gaussian for each well, from points [coordinate, member] of a warmer measure. One well alone gets none."""
+    # These take a third of a second to import, and few studies need them.
+    from scipy.cluster.vq import vq
+    from scipy.sparse.csgraph import connected_components
+
     scaled, seeds = (points / points.std(axis=1, keepdims=True)).T, [0]
     for _ in range(_PATCHES - 1):  # each the furthest from the rest, so that a well of few members gets one
         seeds.append(int(vq(scaled, scaled[seeds])[1].argmax()))
